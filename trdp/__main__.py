@@ -1,0 +1,5 @@
+import sys
+
+from trdp.cli.main import main
+
+sys.exit(main())

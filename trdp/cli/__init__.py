@@ -1,0 +1,1 @@
+"""Internal: one module for each verb, with `configure(parser)` and `run(args)`."""
