@@ -1,0 +1,123 @@
+"""What the services of one session share, and what they ask of whoever runs them."""
+
+import logging
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from trdp._errors import ClosedError, ParameterError
+from trdp._units import ip_number, ip_text, is_multicast
+from trdp.engine.topography import Topography
+from trdp.net.interface import Interface
+
+log = logging.getLogger("trdp")
+_GOOD_NEWS = {"resumed", "link_up", "plane_up", "sdt_safe", "sync_locked", "topography", "timing_mode"}
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Something that happened to a session, other than a telegram."""
+
+    kind: str
+    message: str
+    com_id: int | None = None
+    interface: str | None = None
+
+
+class Service(Protocol):
+    """Work that a driver runs: whenever the descriptor is readable or the deadline has come."""
+
+    def fileno(self) -> int: ...
+
+    def deadline_ns(self) -> int | None:
+        """On the driver's monotonic clock. A service that moves it earlier calls `Driver.wake`."""
+
+    def process(self) -> None:
+        """Do a bounded amount of work, callbacks included, without blocking."""
+
+
+class Driver(Protocol):
+    """Runs services: on threads, in the application's own loop, or on a virtual clock."""
+
+    threaded: bool
+    """If so, each service has a thread of its own and may start more. If not, none may."""
+
+    def monotonic_ns(self) -> int: ...
+
+    def tai_ns(self) -> int: ...
+
+    def attach(self, service: Service) -> None: ...
+
+    def wake(self, service: Service) -> None: ...
+
+    def wait(self, changed: threading.Condition, ready: Callable[[], object], timeout_ns: int | None) -> bool:
+        """Block until `ready()`, running the services meanwhile if no thread does. False on timeout.
+
+        Call it without holding `changed`; whoever makes `ready()` true notifies `changed`.
+        """
+
+    def find_interface(self, wanted: str) -> Interface: ...
+
+    def pd_transport(self) -> Callable[..., Any]:
+        """The class that carries process data here."""
+
+    def md_transport(self) -> Callable[..., Any]:
+        """The class that carries message data here."""
+
+    def close(self) -> None:
+        """Stop running the services. Safe from a callback."""
+
+
+@dataclass(kw_only=True)
+class Context:
+    driver: Driver
+    interfaces: list[Interface]
+    """One for each plane. An entry is replaced when its link or address changes."""
+    port: int
+    md_port: int
+    topography: Topography = field(default_factory=Topography)
+    resolver: Callable[[str], int] = ip_number
+    observers: list[Callable[[Event], object]] = field(default_factory=list)
+    closed: bool = False
+
+    def check_open(self) -> None:
+        if self.closed:
+            raise ClosedError("the session is closed: open a new one")
+
+    def resolve(self, name: str) -> int:
+        """An address or URI as a number. It may block, so hold no lock."""
+        try:
+            return ip_number(name)
+        except ParameterError:
+            return self.resolver(name)
+
+    def destination(self, name: str) -> int:
+        """`resolve`, for an address that we are about to send to."""
+        address = self.resolve(name)
+        if not address:
+            raise ParameterError("0.0.0.0 is no destination: give a device's address or a multicast group")
+        if self.interfaces[0].loopback and address >> 24 != 127 and not is_multicast(address):
+            raise ParameterError(
+                f"{ip_text(address)} is not on loopback: name the interface that leads to it"
+            )
+        return address
+
+    def report(
+        self, kind: str, message: str, com_id: int | None = None, interface: str | None = None
+    ) -> None:
+        """Tell the log and the application. Hold no lock."""
+        log.log(logging.INFO if kind in _GOOD_NEWS else logging.WARNING, "%s", message)
+        event = Event(kind, message, com_id, interface)
+        for observer in tuple(self.observers):
+            guarded(observer, event)
+
+
+def guarded(callback: Callable[[Any], object], argument: object) -> bool:
+    """Run the application's code; what it raises is logged and stops nothing."""
+    try:
+        callback(argument)
+    except Exception:
+        log.exception("the callback %s raised", getattr(callback, "__qualname__", callback))
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""Internal: sockets, timestamps and the timed sender. No protocol decisions."""
