@@ -36,7 +36,8 @@ class Timing:
 
     def warnings(self) -> list[str]:
         wait_ns = self.n_rxsafe * self.rx_ns
-        if self.window == 0 or (self.n_rxsafe >= 2 and self.tx_ns >= wait_ns):
+        # The sink gives up on the initial VDP before its successor can come.
+        if self.tx_ns >= max(wait_ns, 2 * self.rx_ns):
             effect = "the sink can never give fresh data"
         elif self.window == 1:
             effect = "the window is 1, so the phase of sampling alone can lose the safe state"
