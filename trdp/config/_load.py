@@ -1,8 +1,9 @@
 """Files to one `Device`."""
 
+import gc
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from types import MappingProxyType
 
 from trdp.config import _schema, _xml
@@ -17,8 +18,19 @@ def load(path: str | os.PathLike[str], *more_paths: str | os.PathLike[str]) -> D
 
     Raises `ConfigError` only if a file cannot be read as one. Lesser faults are in `errors` and `warnings`.
     """
+    # Nothing built here forms a cycle, and collections over the growing tree would cost ever more.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return _device(dict.fromkeys(os.fspath(each) for each in (path, *more_paths)))
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _device(files: Iterable[str]) -> Device:
     problems = Problems()
-    roots = [_root(file, problems) for file in dict.fromkeys(os.fspath(each) for each in (path, *more_paths))]
+    roots = [_root(file, problems) for file in files]
     datasets = Datasets(roots, problems)
     com_parameters = Definitions(roots, "com-parameter", problems)
     readers = [

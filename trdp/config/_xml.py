@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import re
 import sys
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ MAX_NODES = 500_000
 MAX_XML_DEPTH = 32
 MAX_PROBLEMS = 1000
 
+_PIECE = 1 << 16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -102,7 +104,9 @@ class Problems:
 def read(file: str, problems: Problems) -> Node:
     try:
         with open(file, "rb") as stream:
-            data = stream.read(MAX_FILE_BYTES + 1)
+            # In pieces, because one large read would allocate the limit for every file.
+            pieces = itertools.islice(iter(lambda: stream.read(_PIECE), b""), MAX_FILE_BYTES // _PIECE + 1)
+            data = b"".join(pieces)
     except OSError as error:
         raise ConfigError(f"{file}: {error.strerror}") from error
     if len(data) > MAX_FILE_BYTES:
