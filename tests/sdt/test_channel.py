@@ -92,15 +92,19 @@ def test_arbitrary_bytes_are_never_fresh(junk, several):
     assert not any(checker.sample(vdp) is not None or checker.safe for vdp in junk)
 
 
-def test_the_warning_is_given_exactly_when_a_perfect_source_is_never_fresh(caplog):
-    for rx, tx, n_rxsafe in itertools.product((1, 2, 3, 10), (1, 2, 3, 5, 10, 30), (1, 2, 3, 5)):
+def test_a_perfect_source_stays_safe_at_any_phase_unless_there_is_a_warning(caplog):
+    for rx, tx, n_rxsafe in itertools.product((1, 2, 3, 10), (1, 2, 3, 5, 7, 10), (1, 2, 3, 5, 16)):
         parameters = changed(rx_period=rx, tx_period=tx, n_rxsafe=n_rxsafe)
-        caplog.clear()
-        sealer, checker = Sealer(parameters, 0), Checker(parameters, 0)
-        vdps = [sealer.seal(b"data") for _ in range(200 * rx // tx + 1)]
-        ever = any(checker.sample(vdps[n * rx // tx]) for n in range(200))
-        assert ever != ("never" in "".join(parameters.warnings)), parameters
-        assert len(caplog.records) == len(parameters.warnings)
+        for phase in range(tx):
+            caplog.clear()
+            sealer, checker = Sealer(parameters, 0), Checker(parameters, 0)
+            assert len(caplog.records) == len(parameters.warnings)
+            vdps = [sealer.seal(b"data") for _ in range(60 * rx // tx + 2)]
+            seen = reasons(checker, (vdps[(n * rx + phase) // tx] for n in range(60)))
+            if not parameters.warnings:
+                assert set(seen[tx + 1 :]) == {"ok"}, (rx, tx, n_rxsafe, phase)
+            elif "never" in parameters.warnings[0] and phase == 0:
+                assert "ok" not in seen, (rx, tx, n_rxsafe)
 
 
 def test_a_window_of_one_is_warned_about_with_a_remedy_that_works():

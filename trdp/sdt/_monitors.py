@@ -39,11 +39,11 @@ class Timing:
         # The sink gives up on the initial VDP before its successor can come.
         if self.tx_ns >= max(wait_ns, 2 * self.rx_ns):
             effect = "the sink can never give fresh data"
-        elif self.window == 1:
-            effect = "the window is 1, so the phase of sampling alone can lose the safe state"
+        elif 1 in (self.window, self.n_rxsafe):
+            effect = "the phase of sampling alone can lose the safe state"
         else:
             return []
-        enough = -(-2 * self.tx_ns // self.rx_ns)
+        enough = max(-(-2 * self.tx_ns // self.rx_ns), 2)
         remedy = f"raise n_rxsafe to {enough} or more" if enough <= 255 else "lengthen rx_period"
         return [
             f"n_rxsafe × rx_period is {format_duration(wait_ns)} and tx_period is "
