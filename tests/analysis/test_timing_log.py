@@ -19,7 +19,7 @@ def test_records_reach_the_disk_before_the_log_is_closed_and_missing_stays_null(
     eventually(lambda: (tmp_path / "log").read_text().count("\n") == 2)
     log.close()
     header, record, end = json_lines((tmp_path / "log").read_text())
-    assert (header["format"], header["version"], end) == ("trdp-timing-log", 1, {"record": "end"})
+    assert (header["format"], header["version"], end["record"]) == ("trdp-timing-log", 1, "end")
     assert (record["sender"], record["receive_ns"], record["program_ns"]) == ("10.0.0.1", None, NOW)
     assert (record["size"], record["head"]) == (10, b"01234567".hex())
 

@@ -3,18 +3,8 @@
 import math
 from typing import Any
 
+from trdp.analysis._text import rounded
 from trdp.wire.send_time import clock_disagreement, send_time_ns
-
-
-def rounded(ns: float | None) -> str:
-    """A measured duration to three or four digits."""
-    if ns is None:
-        return "-"
-    for unit, size in (("s", 1e9), ("ms", 1e6), ("us", 1e3)):
-        if abs(ns) >= size * 0.9995:
-            value = ns / size
-            return f"{value:.{2 if abs(value) < 9.995 else 1 if abs(value) < 999.95 else 0}f}{unit}"
-    return f"{ns:.0f}ns"
 
 
 class Latency:

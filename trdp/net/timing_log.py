@@ -165,7 +165,7 @@ class TimingLog:
                 while not self._closing.wait(_FLUSH_SECONDS):
                     self._drain()
                 self._drain()
-                self._write([{"record": "end"}])
+                self._write([{"record": "end", "at_ns": time.clock_gettime_ns(time.CLOCK_TAI)}])
         except OSError as error:
             with self._lock:
                 self._accepting = False
