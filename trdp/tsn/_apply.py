@@ -17,7 +17,7 @@ from trdp.tsn import _vlan
 from trdp.tsn._file import load
 from trdp.tsn._layout import Layout, lay_out
 from trdp.tsn._nic import Nic, link_speed, read_nic
-from trdp.tsn._qdisc import ROOT, GateList, Qdisc, Taprio, root_of, tc_arguments
+from trdp.tsn._qdisc import ROOT, GateList, Mqprio, Qdisc, Taprio, root_of, tc_command
 from trdp.tsn._rtnl import KernelError
 from trdp.tsn._schedule import Schedule, ScheduleError
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("trdp.tsn")
 
-Action: TypeAlias = Literal["installed", "changed", "restarted", "unchanged"]
+Action: TypeAlias = Literal["installed", "changed", "restarted", "unchanged", "refused"]
 # Kinds whose reported options make the same qdisc again, and which have no classes to rebuild.
 _RESTORABLE = {"taprio", "mqprio", "etf", "cbs", "mq", "pfifo", "bfifo", "pfifo_fast", "fq_codel", "noqueue"}
 # Time for the request to reach the kernel before the boundary at which it is to take effect.
@@ -43,6 +43,7 @@ class Applied:
     interface: str
     mode: str
     action: Action
+    """Only a dry run gives `refused`; its last warning says why."""
     commands: tuple[str, ...]
     """The `tc` and `ip` commands that lead to the same state."""
     warnings: tuple[str, ...]
@@ -54,12 +55,16 @@ def _now_ns() -> int:
 
 def explain_refusal(kind: str, refusal: KernelError) -> tuple[str, str]:
     """The cause and the remedy."""
-    if refusal.code == errno.EPERM:
+    if refusal.is_about_privilege:
         return f"changing qdiscs needs CAP_NET_ADMIN, the kernel says {refusal}", "run as root"
     return (
         f"this kernel has no {kind} qdisc, it says {refusal}",
         f"load it with 'modprobe sch_{kind}', or boot a kernel with CONFIG_NET_SCH_{kind.upper()}",
     )
+
+
+def _delete_command(port: "Link") -> str:
+    return f"tc qdisc del dev {shlex.quote(port.name)} root"
 
 
 def _configured(qdiscs: Sequence[Qdisc]) -> list[Qdisc]:
@@ -127,6 +132,8 @@ class _Change:
         for qdisc in self._old:
             if qdisc.kind not in _RESTORABLE or qdisc.has_size_table:
                 return f"a {qdisc.kind} qdisc"
+            if isinstance(qdisc.options, Mqprio) and qdisc.options.offload:
+                return "an offloaded mqprio qdisc"
             if self._kernel.has_filters(self._port, qdisc):
                 return f"filters on its {qdisc.kind} qdisc"
         return None
@@ -145,10 +152,9 @@ class _Change:
         return found
 
     def commands(self) -> list[str]:
-        device = shlex.quote(self._port.name)
-        put = [f"tc qdisc replace dev {device} {tc_arguments(qdisc)}" for qdisc in self._layout.qdiscs]
+        put = [tc_command(self._port.name, qdisc) for qdisc in self._layout.qdiscs]
         if self.action == "installed":
-            return [f"tc qdisc del dev {device} root"] * bool(self._old) + put
+            return [_delete_command(self._port)] * bool(self._old) + put
         # mqprio and etf refuse any change, even to what they already are.
         return put[:1] if self._new_gates else []
 
@@ -273,22 +279,35 @@ def apply(
     with Kernel() as kernel:
         port = kernel.port(interface)
         nic = read_nic(port.name, port.queues)
-        try:
-            layout = lay_out(schedule, nic, mode, _now_ns(), delta_ns=delta_ns, etf_offload=etf_offload)
-        except ScheduleError as error:
-            raise ScheduleError(f"{port.name}: {error}") from None
+        refusals: list[TrdpError] = []
+        # A dry run goes on with the queues and the clock that a TSN card would have.
+        for card in (nic, replace(nic, queues=max(nic.queues, 4), phc=0))[: 1 + dry_run]:
+            try:
+                layout = lay_out(schedule, card, mode, _now_ns(), delta_ns=delta_ns, etf_offload=etf_offload)
+                break
+            except ScheduleError as error:
+                refusals.append(ScheduleError(f"{port.name}: {error}"))
+        else:
+            raise refusals[-1]
         change = _Change(kernel, port, nic, layout)
         warnings = [*schedule.warnings, *layout.warnings, *change.warnings()]
-        for kind in [] if dry_run else dict.fromkeys(qdisc.kind for qdisc in layout.qdiscs):
-            if refusal := kernel.refusal(kind):
-                raise NetworkError(f"{port.name}: " + ": ".join(explain_refusal(kind, refusal)))
+        commands = change.commands()
+        for kind in dict.fromkeys(qdisc.kind for qdisc in layout.qdiscs):
+            if (refusal := kernel.refusal(kind)) and not (dry_run and refusal.is_about_privilege):
+                refusals.append(NetworkError(f"{port.name}: " + ": ".join(explain_refusal(kind, refusal))))
         if obstacle := change.obstacle():
             risk = f"{port.name} has {obstacle}, which could not be restored if the change failed"
-            if not (force or dry_run):
-                raise NetworkError(f"{risk}: nothing was changed; use --force to replace it anyway")
-            warnings.append(risk)
+            if force:
+                warnings.append(risk)
+            else:
+                refusals.append(
+                    NetworkError(f"{risk}: nothing was changed; use --force to replace it anyway")
+                )
+        if refusals and not dry_run:
+            raise refusals[0]
+        if refusals:
+            change.action, warnings = "refused", [*warnings, f"apply would refuse: {refusals[0]}"]
         existing = {link.vlan: link.name for link in kernel.vlans(port)}
-        commands = change.commands()
         for vlan in schedule.vlans:
             commands += _vlan.ip_commands(port.name, vlan, existing.get(vlan.id))
         for warning in warnings:
@@ -310,11 +329,10 @@ def _commit(kernel: "Kernel", port: "Link", change: _Change, schedule: Schedule,
         # VLAN devices first: they can be taken back without disturbing traffic.
         for vlan in schedule.vlans:
             _vlan.set_up(kernel, port, vlan, undo)
-        if undo and change.action == "unchanged":
-            change.carry_out(undo)
+        vlans_changed = bool(undo)
+        change.carry_out(undo)
+        if vlans_changed and change.action == "unchanged":
             change.action = "changed"
-        else:
-            change.carry_out(undo)
     except (TrdpError, OSError) as error:
         raise NetworkError(f"{port.name}: {_remedy(error, mode)}. {_roll_back(undo)}") from None
     except BaseException:
@@ -344,5 +362,5 @@ def remove(interface: str, *, dry_run: bool = False) -> tuple[str, ...]:
             raise NetworkError(
                 f"{port.name}: the kernel says {error}: removing needs root or CAP_NET_ADMIN"
             ) from None
-    commands = [f"tc qdisc del dev {shlex.quote(port.name)} root"] * scheduled
+    commands = [_delete_command(port)] * scheduled
     return (*commands, *(f"ip link del dev {shlex.quote(link.name)}" for link in made))

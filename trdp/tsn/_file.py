@@ -8,10 +8,12 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 from trdp._errors import ParameterError
 from trdp._units import MAX_NS, SECOND, U32, Duration, format_duration, in_range, parse_duration, to_ns
+from trdp.tsn._device import device_streams
 from trdp.tsn._place import Demand
 from trdp.tsn._plan import MAX_CYCLE_NS, MAX_GATE_ENTRIES, Request, make_schedule
 from trdp.tsn._schedule import Schedule, ScheduleError, Vlan, Window, telegram_ns
@@ -24,7 +26,7 @@ MAX_VLANS = 64
 _DEFAULT_SPEED = 10**9
 _SPEEDS = range(10**6, 10**12 + 1)
 _TOP_KEYS = (
-    *("version", "cycle", "base_time", "path_delay", "link_speed", "guard", "margin"),
+    *("version", "cycle", "base_time", "path_delay", "link_speed", "guard", "margin", "device"),
     *("window", "stream", "vlan"),
 )
 _STREAM_KEYS = ("com_id", "period", "size", "pcp", "vlan", "offset", "deadline", "name")
@@ -153,12 +155,22 @@ def _refuse_repeats(numbers: Iterable[int], table: str, what: str) -> None:
             raise ScheduleError(f"{table}s {seen[number]} and {place} both have {what} {number}: keep one")
 
 
-def _from_values(values: Mapping[str, Any], *, from_text: bool) -> Schedule:
+def _add_device(top: _Table, path: Path) -> None:
+    """A [[stream]] with the ComId of one of the device's telegrams adds to it: a deadline, an offset."""
+    given = [table.values for table in top.tables("stream", _STREAM_KEYS, MAX_STREAMS)]
+    found = {stream["com_id"]: stream for stream in device_streams(path)}
+    merged = [found.pop(s["com_id"], {}) | s if type(s.get("com_id")) is int else s for s in given]
+    top.values["stream"] = [*merged, *found.values()]
+
+
+def _from_values(values: Mapping[str, Any], *, from_text: bool, folder: Path = Path()) -> Schedule:
     version = values.get("version", VERSION)
     if type(version) is not int or version != VERSION:
         raise ScheduleError(f"version is {version!r}, and this release reads version {VERSION}: upgrade trdp")
     top = _Table(values, "", _TOP_KEYS, from_text=from_text)
     link_speed = _speed(top.values.get("link_speed", _DEFAULT_SPEED))
+    if (device := top.text("device")) is not None:
+        _add_device(top, folder / device)
     request = Request(
         cycle_ns=top.duration("cycle", low=1, high=MAX_CYCLE_NS),
         base_time_ns=top.duration("base_time") or 0,
@@ -221,14 +233,20 @@ def _decode(raw: bytes) -> str:
         raise ScheduleError(f"line {line} is not UTF-8: save the file as UTF-8") from None
 
 
+def _values_in(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".xml":
+        return {"device": path.name}
+    with path.open("rb") as file:
+        raw = file.read(MAX_FILE_BYTES + 1)
+    if len(raw) > MAX_FILE_BYTES:
+        raise ScheduleError(f"it is larger than {MAX_FILE_BYTES} bytes, the most for a schedule file")
+    return _parse(_decode(raw))
+
+
 def read(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> Schedule:
     """`load`, with top-level keys of the file replaced, as the command line does."""
     try:
-        with open(path, "rb") as file:
-            raw = file.read(MAX_FILE_BYTES + 1)
-        if len(raw) > MAX_FILE_BYTES:
-            raise ScheduleError(f"it is larger than {MAX_FILE_BYTES} bytes, the most for a schedule file")
-        return _from_values({**_parse(_decode(raw)), **overrides}, from_text=True)
+        return _from_values({**_values_in(Path(path)), **overrides}, from_text=True, folder=Path(path).parent)
     except OSError as error:
         raise ScheduleError(
             f"{os.fspath(path)}: {error.strerror}: give the path of a schedule file"
@@ -238,5 +256,5 @@ def read(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> Schedule
 
 
 def load(path: str | os.PathLike[str]) -> Schedule:
-    """Plan from a schedule file. The same file always gives the same plan."""
+    """Plan from a schedule file or a device description (.xml). One file always gives one plan."""
     return read(path, {})

@@ -188,7 +188,7 @@ def _in_mode(
             )
         raise ScheduleError(
             f"the schedule needs {len(classes)} transmit queues, but the interface has {nic.queues}: "
-            "add queues (ethtool -L IF combined 4; a veth takes numtxqueues 4), or let PCPs share windows"
+            "use a multi-queue NIC, add queues (ethtool -L IF combined 4), or let PCPs share windows"
         )
     if mode in ("software", "assist") and not nic.lowest_queue_first:
         classes.reverse()

@@ -12,6 +12,7 @@ from trdp.tsn._qdisc import TAPRIO_MODES, ClassMap, Etf, GateList, Mqprio, Qdisc
 _HEADER_SIZE = 16
 _DEADLINE_MODE, _OFFLOAD, _SKIP_SOCK_CHECK = 1, 2, 4
 _SET_GATES = 0
+_CODEL_TIMES = (1, 3, 7)
 
 
 class _ClassMap(nla):
@@ -147,7 +148,7 @@ def _read_gates(options: Any) -> GateList | None:
 
 def _read_options(kind: str, options: Any) -> Taprio | Mqprio | Etf:
     if kind == "mqprio":
-        return Mqprio(map=_read_map(options))
+        return Mqprio(map=_read_map(options), offload=bool(options["hw"]))
     if kind == "etf":
         parms = options.get_attr("PARMS")
         return Etf(
@@ -171,13 +172,21 @@ def _read_options(kind: str, options: Any) -> Taprio | Mqprio | Etf:
     )
 
 
+def _rounded_up(fq_codel_options: bytes) -> bytes:
+    """fq_codel rounds its times down on the way in and again on the way out."""
+    attributes = struct.iter_unpack("HHI", fq_codel_options)
+    return b"".join(
+        struct.pack("HHI", size, kind, value + (kind in _CODEL_TIMES)) for size, kind, value in attributes
+    )
+
+
 def encode_qdisc(index: int, qdisc: Qdisc) -> bytes:
     message: Any = _Parsed()
     options: Any
     match qdisc.options:
         case Taprio(gates=GateList() as gates) as taprio:
             options = _taprio_attributes(taprio, gates)
-        case Mqprio(map=classes) if qdisc.raw_options is None:
+        case Mqprio(map=classes):
             options = _map_fields(classes)
         case Etf() as etf:
             flags = _DEADLINE_MODE * etf.deadline_mode | _OFFLOAD * etf.offload
@@ -185,6 +194,8 @@ def encode_qdisc(index: int, qdisc: Qdisc) -> bytes:
             options = _nested(PARMS={"delta": etf.delta_ns, "clockid": etf.clock, "flags": flags})
         case _:
             message, options = _Opaque(), qdisc.raw_options
+            if qdisc.kind == "fq_codel" and options:
+                options = _rounded_up(options)
     attributes = _nested(KIND=qdisc.kind or None, OPTIONS=options)["attrs"]
     return payload(message, attributes, index=index, handle=qdisc.handle, parent=qdisc.parent)
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import secrets
 import socket
 import struct
 import tempfile
@@ -80,7 +79,7 @@ class PtpWatch:
         # server's own folder is the one that it surely sees.
         folder = os.path.dirname(self._server)
         path = os.path.join(
-            folder if os.access(folder, os.W_OK) else tempfile.gettempdir(), f"trdp.{secrets.token_hex(4)}"
+            folder if os.access(folder, os.W_OK) else tempfile.gettempdir(), f"trdp.{os.urandom(4).hex()}"
         )
         own.bind(path)
         stack.callback(os.unlink, path)

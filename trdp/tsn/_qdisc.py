@@ -1,5 +1,6 @@
 """Qdiscs as plain values, the same for what we ask of the kernel and for what it reports."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
@@ -65,6 +66,7 @@ class Taprio:
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Mqprio:
     map: ClassMap
+    offload: bool = False
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -116,10 +118,11 @@ def _map_words(classes: ClassMap) -> str:
     return f"num_tc {len(classes.queues)} map {' '.join(map(str, classes.classes))} queues {queues}"
 
 
-def tc_arguments(qdisc: Qdisc) -> str:
-    """What follows `tc qdisc replace dev NAME` to make one of our qdiscs."""
+def tc_command(interface: str, qdisc: Qdisc) -> str:
+    """The command that makes one of our qdiscs."""
     parent = "root" if qdisc.parent == ROOT else f"{qdisc.parent >> 16:x}:{qdisc.parent & 0xFFFF:x}"
-    words = [f"parent {parent} handle {qdisc.handle >> 16:x}: {qdisc.kind}"]
+    words = [f"tc qdisc replace dev {shlex.quote(interface)} parent {parent}"]
+    words += [f"handle {qdisc.handle >> 16:x}: {qdisc.kind}"]
     match qdisc.options:
         case Mqprio(map=classes):
             words += [_map_words(classes), "hw 0"]

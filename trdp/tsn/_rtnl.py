@@ -30,6 +30,10 @@ class KernelError(NetworkError):
         super().__init__(code, text)
         self.code = code
 
+    @property
+    def is_about_privilege(self) -> bool:
+        return self.code == errno.EPERM
+
     def __str__(self) -> str:
         name = os.strerror(errno.EOPNOTSUPP if self.code == _ENOTSUPP else self.code)
         return f'"{self.args[1]}" ({name})' if self.args[1] else f'"{name}"'
