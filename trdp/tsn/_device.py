@@ -18,7 +18,7 @@ def device_streams(path: Path) -> list[dict[str, Any]]:
 
     try:
         device = config.load(path)
-    except TrdpError as error:
+    except (TrdpError, ValueError) as error:
         raise ScheduleError(str(error).removeprefix(f"{path}: ")) from None
     streams: dict[int, dict[str, Any]] = {}
     for telegram in device.telegrams:

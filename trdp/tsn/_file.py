@@ -166,7 +166,10 @@ def _add_device(top: _Table, path: Path) -> None:
 def _from_values(values: Mapping[str, Any], *, from_text: bool, folder: Path = Path()) -> Schedule:
     version = values.get("version", VERSION)
     if type(version) is not int or version != VERSION:
-        raise ScheduleError(f"version is {version!r}, and this release reads version {VERSION}: upgrade trdp")
+        remedy = (
+            "upgrade trdp" if type(version) is int and version > VERSION else f"write version = {VERSION}"
+        )
+        raise ScheduleError(f"version is {version!r}, and this release reads version {VERSION}: {remedy}")
     top = _Table(values, "", _TOP_KEYS, from_text=from_text)
     link_speed = _speed(top.values.get("link_speed", _DEFAULT_SPEED))
     if (device := top.text("device")) is not None:
@@ -217,7 +220,8 @@ def _parse(text: str) -> dict[str, Any]:
     except RecursionError:
         raise ScheduleError("it is nested too deeply to be a schedule") from None
     except ValueError as error:
-        raise ScheduleError(f'it is not valid TOML: {error}; durations need quotes, as in "50us"') from None
+        hint = '; durations need quotes, as in "50us"' * ("Expected newline" in str(error))
+        raise ScheduleError(f"it is not valid TOML: {error}{hint}") from None
 
 
 def loads(text: str) -> Schedule:

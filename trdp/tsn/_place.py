@@ -17,9 +17,9 @@ from trdp._units import format_duration
 from trdp.tsn._schedule import INSIDE_NS, ScheduleError, Window, name_streams
 
 MAX_SEARCH_STEPS = 10_000_000
-# Cycles of one period that are compared for the best phase. The others are tried when these are full.
-_ROWS = 1024
-_ROWS_WITH_DEADLINE = 32
+# How many cycles of a period are compared for the best phase: all kinds of stream share the first number,
+# and each gets at least the second. Later cycles are tried when these are full.
+_ROWS, _LEAST_ROWS = 16384, 8
 _GRID_NS = 100
 
 
@@ -36,6 +36,11 @@ class Demand:
     offset_ns: int | None
     deadline_ns: int
     wire_ns: int
+
+    @property
+    def kind(self) -> tuple[int, int, int]:
+        """Streams of one kind compete for the same instants."""
+        return self.period_ns, self.deadline_ns, self.pcp
 
     @property
     def slot_ns(self) -> int:
@@ -108,6 +113,7 @@ class _Placer:
         self._windows, self._cycle, self._margin = windows, cycle, margin
         self._windowed = {pcp for window in windows for pcp in window.pcp}
         self._row_ns = math.gcd(cycle, *(demand.period_ns for demand in demands))
+        self._most_rows = max(_LEAST_ROWS, _ROWS // len({None, *(demand.kind for demand in demands)}))
         self.starts: dict[Demand, int] = {}
         self._streams: dict[int, dict[int, _Taken]] = {}
         self._closed: dict[tuple[int, int, int], _Taken] = {}
@@ -162,10 +168,11 @@ class _Placer:
 
     def _search(self, demand: Demand, obstacles: list[_Taken]) -> int | None:
         length, last = demand.slot_ns, demand.deadline_ns - demand.slot_ns
-        key = demand.period_ns, demand.deadline_ns, demand.pcp
+        key = demand.kind
         if key not in self._rows:
-            most = _ROWS if demand.deadline_ns == demand.period_ns else _ROWS_WITH_DEADLINE
-            self._rows[key] = [(0, row) for row in range(0, demand.deadline_ns, self._row_ns)[:most]]
+            self._rows[key] = [
+                (0, row) for row in range(0, demand.deadline_ns, self._row_ns)[: self._most_rows]
+            ]
         # A heap of (a phase before which the row is full, the row's start), corrected as it is used.
         rows = self._rows[key]
         while rows:
