@@ -36,5 +36,9 @@ class TopographyError(TrdpError):
     """The topography counters of a telegram are not those of the train as it is now."""
 
 
+class LaunchError(TrdpError):
+    """A launch time has already passed."""
+
+
 class TimeoutExpired(TrdpError, TimeoutError):
     """Nothing arrived in time."""

@@ -46,7 +46,7 @@ def parse_duration(text: str) -> int:
         raise ParameterError(f"{text!r} is finer than a nanosecond: round it")
     if ns >= MAX_NS:
         raise ParameterError(f"{text!r} is too long: give a duration from 0 to 100 years")
-    return ns
+    return int(ns)
 
 
 def format_duration(ns: int) -> str:

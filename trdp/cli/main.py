@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import signal
@@ -78,6 +79,9 @@ def _overview() -> argparse.ArgumentParser:
 
 def _run(verb: str, arguments: Sequence[str], prog: str | None = None) -> int:
     debug = "--debug" in arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A unit such as °C must not end a run in an ASCII locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
     if not debug:
         handler.setFormatter(_OneLine())

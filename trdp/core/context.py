@@ -10,6 +10,7 @@ from trdp._errors import ClosedError, ParameterError
 from trdp._units import ip_number, ip_text, is_multicast
 from trdp.engine.topography import Topography
 from trdp.net.interface import Interface
+from trdp.net.transport import Extras, Transport
 
 log = logging.getLogger("trdp")
 _GOOD_NEWS = {"resumed", "link_up", "plane_up", "sdt_safe", "sync_locked", "topography", "timing_mode"}
@@ -43,6 +44,9 @@ class Driver(Protocol):
     threaded: bool
     """If so, each service has a thread of its own and may start more. If not, none may."""
 
+    takes_time: bool
+    """False on a virtual clock, which stands still while we work."""
+
     def monotonic_ns(self) -> int: ...
 
     def tai_ns(self) -> int: ...
@@ -59,14 +63,17 @@ class Driver(Protocol):
 
     def find_interface(self, wanted: str) -> Interface: ...
 
-    def pd_transport(self) -> Callable[..., Any]:
-        """The class that carries process data here."""
+    def pd_transport(self) -> Callable[[list[Interface], int, Extras], Transport]:
+        """What carries process data here."""
 
     def md_transport(self) -> Callable[..., Any]:
         """The class that carries message data here."""
 
     def close(self) -> None:
         """Stop running the services. Safe from a callback."""
+
+    def abandon(self) -> None:
+        """In the child of a fork: close descriptors, and touch no lock or thread."""
 
 
 @dataclass(kw_only=True)
@@ -79,6 +86,8 @@ class Context:
     topography: Topography = field(default_factory=Topography)
     resolver: Callable[[str], int] = ip_number
     observers: list[Callable[[Event], object]] = field(default_factory=list)
+    watched: bool = False
+    """Whether the application is among the observers."""
     closed: bool = False
 
     def check_open(self) -> None:
@@ -107,7 +116,8 @@ class Context:
         self, kind: str, message: str, com_id: int | None = None, interface: str | None = None
     ) -> None:
         """Tell the log and the application. Hold no lock."""
-        log.log(logging.INFO if kind in _GOOD_NEWS else logging.WARNING, "%s", message)
+        # With nobody listening, the log is the only place where trouble can show.
+        log.log(logging.INFO if kind in _GOOD_NEWS or self.watched else logging.WARNING, "%s", message)
         event = Event(kind, message, com_id, interface)
         for observer in tuple(self.observers):
             guarded(observer, event)

@@ -12,7 +12,7 @@ from trdp._errors import NetworkError, ParameterError
 from trdp._units import ip_number, ip_text
 
 _SIOCGIFCONF, _SIOCGIFFLAGS, _SIOCGIFMTU, _SIOCGIFHWADDR = 0x8912, 0x8913, 0x8921, 0x8927
-_SIOCGARP, _ATF_COM = 0x8954, 2
+_SIOCGIFNETMASK, _SIOCGARP, _ATF_COM = 0x891B, 0x8954, 2
 _IFF_LOOPBACK, _IFF_RUNNING = 0x8, 0x40
 _IFREQ_SIZE = 40 if struct.calcsize("P") == 8 else 32
 _MAX_ADDRESSES = 4096
@@ -24,6 +24,7 @@ class Interface:
     index: int
     address: int
     """Our own IPv4 address on it; 0 if it has none."""
+    netmask: int = 0xFFFFFF00
     mac: bytes = bytes(6)
     mtu: int = 1500
     loopback: bool = False
@@ -33,8 +34,8 @@ class Interface:
     parent: str | None = None
 
 
-def _ask(sock: socket.socket, request: int, name: str) -> bytes:
-    return fcntl.ioctl(sock, request, os.fsencode(name).ljust(_IFREQ_SIZE, b"\0"))[16:]
+def _ask(sock: socket.socket, request: int, name: str, argument: bytes = b"") -> bytes:
+    return fcntl.ioctl(sock, request, struct.pack("16s24s", os.fsencode(name), argument))[16:]
 
 
 def _addresses(sock: socket.socket) -> list[tuple[str, int]]:
@@ -79,6 +80,8 @@ def find_interface(wanted: str) -> Interface:
             flags = struct.unpack_from("H", _ask(sock, _SIOCGIFFLAGS, name))[0]
             mtu = struct.unpack_from("i", _ask(sock, _SIOCGIFMTU, name))[0]
             mac = _ask(sock, _SIOCGIFHWADDR, name)[2:8]
+            own = struct.pack("HH4s", socket.AF_INET, 0, address.to_bytes(4))
+            netmask = int.from_bytes(_ask(sock, _SIOCGIFNETMASK, name, own)[4:8]) if address else 0
         except (OSError, ValueError):
             choice = ", ".join(name for _, name in socket.if_nameindex())
             raise NetworkError(f"there is no interface {wanted!r}: use one of {choice}") from None
@@ -87,6 +90,7 @@ def find_interface(wanted: str) -> Interface:
         name=name,
         index=index,
         address=address,
+        netmask=netmask,
         mac=mac,
         mtu=mtu,
         loopback=bool(flags & _IFF_LOOPBACK),

@@ -88,8 +88,25 @@ def join(sock: socket.socket, interface: Interface, group: int) -> None:
     sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, _membership(interface, group))
 
 
+def rejoin(sock: socket.socket, interface: Interface, group: int) -> None:
+    """Report the membership again: a switch forgets it with the link."""
+    with contextlib.suppress(OSError):
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_DROP_MEMBERSHIP, _membership(interface, group))
+    with contextlib.suppress(OSError):
+        join(sock, interface, group)
+
+
+def may_use_raw_sockets() -> bool:
+    with explained("open a packet socket"):
+        try:
+            socket.socket(socket.AF_PACKET, socket.SOCK_RAW).close()
+        except PermissionError:
+            return False
+    return True
+
+
 def group_socket(interface: Interface, group: int, port: int) -> socket.socket:
-    """Receives one group on one interface, beside any other program that does. Closing it leaves the group."""
+    """Receives one group on one interface, beside other programs. Closing it leaves the group."""
     with explained(f"join {ip_text(group)} port {port} on {interface.name}"), new_socket() as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
@@ -101,7 +118,7 @@ def group_socket(interface: Interface, group: int, port: int) -> socket.socket:
 
 
 def claim_port(interface: Interface, port: int, protocol: str = "udp") -> socket.socket:
-    """A token that only one of our sessions can hold. Two sockets on a unicast port would split its traffic."""
+    """A token that only one session can hold: two sockets on a unicast port would split its traffic."""
     with explained(f"use port {port} of {ip_text(interface.address)}"), new_socket(socket.AF_UNIX) as token:
         # An abstract name belongs to the network namespace and goes with the process.
         token.bind(f"\0trdp/{protocol}/{interface.index}/{interface.address}/{port}")
@@ -120,7 +137,7 @@ def unicast_socket(interface: Interface, port: int) -> socket.socket:
 
 
 def standby_socket(interface: Interface, port: int) -> socket.socket | None:
-    """For answers that a session gives unasked: None if the port is in use, and it yields to a later claim."""
+    """For answers that a session gives unasked: None if the port is in use; it yields to a claim."""
     if not interface.address:
         return None
     with explained(f"use port {port} of {ip_text(interface.address)}"), new_socket() as sock:
