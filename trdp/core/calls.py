@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from trdp.core.messages import Call, Reply
 
 REPLY_TIMEOUT = 5.0
+CONFIRM_TIMEOUT = 1.0
 
 
 class MessageCalls:
@@ -45,6 +46,11 @@ class MessageCalls:
     def _close_messages(self) -> None:
         if self._message_service:
             self._message_service.close()
+
+    def _abandon_messages(self) -> None:
+        self._messages_loading = threading.Lock()
+        if self._message_service:
+            self._message_service.abandon()
 
     def _messages_link_changed(self) -> None:
         if self._message_service:
@@ -145,3 +151,14 @@ class MessageCalls:
             service, com_id, destination, data, timeout, options, repliers, callback
         )
         return call
+
+    def statistics(
+        self, host: str, *, convention: str | None = None, timeout: Duration = 1.0
+    ) -> dict[str, Any]:
+        """Pull a device's statistics telegram: by `tcnopen3`, `tcnopen2`, `x2rail` or, with None, by all."""
+        from trdp.core.statistics import Query
+
+        with Query(self, host, convention, timeout) as query:
+            for wait_ns in query.tries():
+                self._context.driver.wait(query.changed, lambda: query.answers, wait_ns)
+            return query.result()

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 from trdp._errors import ClosedError, LimitError, NetworkError, ParameterError, TimeoutExpired, TrdpError
 from trdp._units import SECOND, U32, Duration, in_range, is_multicast, to_ns
+from trdp.core.calls import CONFIRM_TIMEOUT
 from trdp.core.context import log
 from trdp.core.message_options import (
-    CONFIRM_TIMEOUT,
     MAX_STATUS,
     ListenOptions,
     Settings,
@@ -75,6 +75,8 @@ class Request(Message, Waitable):
         topography = settings.topography(com_id, train)
         data = settings.reply_coding.encode(com_id, data, train)
         with service.lock:
+            if service.closed:
+                service.check_open()
             now_ns = service.now_ns() if confirm_ns else 0
             service.replier.reply(self._incoming, com_id, topography, status, confirm_ns, uri, data, now_ns)
             if confirm_ns:
@@ -147,7 +149,7 @@ class Listener(Waitable):
             in_range(self._reply_com_id, "reply_com_id", 0, U32)
         self._confirm = bool(options.get("confirm"))
         self._confirm_ns = wire_timeout_ns(options.get("confirm_timeout", CONFIRM_TIMEOUT), "confirm_timeout")
-        self._open = settings.coding.opener(lambda: service.context.topography)
+        self._open = settings.coding.opener(service.context)
         self._lane = Lane(self._handle)
         self._closed = False
         group = 0
@@ -260,9 +262,9 @@ class Listener(Waitable):
             self._close()
 
     def _close(self) -> None:
-        if self._closed:
-            return
         service = self._service
+        if self._closed or service.closed:
+            return
         self._closed = True
         service.on_close.discard(self._close)
         service.queued_bytes -= sum(len(incoming.pdu.data) for incoming in self._lane.queue)

@@ -4,16 +4,18 @@ from collections.abc import Callable
 from typing import Any, Literal, TypedDict
 
 from trdp._errors import ParameterError
-from trdp._units import U32, Duration, in_range, to_ns
-from trdp.engine.caller import stale
+from trdp._units import U32, Duration, in_range, ip_text, is_multicast, to_ns
+from trdp.core.context import Context
+from trdp.core.options import check_options, dataset_of, topography_of
+from trdp.engine.caller import MAX_REPLIES, stale
 from trdp.engine.channel import DEFAULT_MARKS, MAX_RETRIES
 from trdp.engine.sources import Source
 from trdp.engine.topography import Topography
 from trdp.wire.pdu import MAX_DATA, MAX_URI, check_size, uri_bytes
 
-CONFIRM_TIMEOUT = 1.0
 MAX_STATUS = 0x7FFFFFFF
 _MAX_DATA = MAX_DATA["md"]
+_KEPT_PLANS = 256
 
 
 class NotifyOptions(TypedDict, total=False):
@@ -47,20 +49,19 @@ class ListenOptions(_ReplyOptions, total=False):
     confirm_timeout: Duration
 
 
+_CALLS: dict[type, str] = {NotifyOptions: "notify", RequestOptions: "request", ListenOptions: "listen"}
+
+
 class Coding:
     """Values or bytes to the data of a message, and back."""
 
     def __init__(self, dataset: Any, sdt: Any) -> None:
-        if dataset is not None:
-            from trdp.dataset._declare import as_dataset
-
-            dataset = as_dataset(dataset)
         if sdt is not None:
             from trdp.sdt import Parameters
 
             if not isinstance(sdt, Parameters):
                 raise ParameterError(f"sdt is {sdt!r}: give trdp.sdt.Parameters")
-        self.dataset = dataset
+        self.dataset = dataset_of(dataset)
         self.sdt = sdt
 
     def encode(self, com_id: int, data: Any, train: Topography) -> bytes:
@@ -81,22 +82,19 @@ class Coding:
             check_size("md", com_id, len(data))
         return data  # type: ignore[no-any-return]
 
-    def opener(self, train: Callable[[], Topography]) -> Callable[[bytes], bytes] | None:
+    def opener(self, context: Context) -> Callable[[bytes], bytes] | None:
         if self.sdt is None:
             return None
         from trdp.sdt import open_message
 
-        return lambda data: open_message(self.sdt, train().op_trn_topo_count, data)
+        return lambda data: open_message(self.sdt, context.topography.op_trn_topo_count, data)
 
 
 class Settings:
     """The checked options of one call or listener."""
 
     def __init__(self, kind: type, options: Any) -> None:
-        if unknown := options.keys() - kind.__annotations__.keys():
-            raise TypeError(
-                f"unexpected keyword argument {min(unknown)!r}: use {', '.join(kind.__annotations__)}"
-            )
+        check_options(_CALLS[kind], options, kind)
         get = options.get
         self.transport = get("transport")
         if self.transport not in ("udp", "tcp", None):
@@ -108,17 +106,12 @@ class Settings:
             in_range(get("qos", DEFAULT_MARKS[0]), "qos", 0, 7),
             in_range(get("ttl", DEFAULT_MARKS[1]), "ttl", 1, 255),
         )
-        self.counters = (
-            in_range(get("etb_topo_count", 0), "etb_topo_count", 0, U32),
-            in_range(get("op_trn_topo_count", 0), "op_trn_topo_count", 0, U32),
-        )
+        self.counters = topography_of(options)
         self.follow = bool(get("topography"))
         if self.follow and any(self.counters):
             raise ParameterError("topography=True uses the session's counters: do not give counters as well")
         self.coding = Coding(get("dataset"), get("sdt"))
         self.reply_coding = Coding(get("reply_dataset", get("dataset")), get("reply_sdt", get("sdt")))
-        self.retries = in_range(get("retries", MAX_RETRIES), "retries", 0, MAX_RETRIES)
-        self.auto_confirm = bool(get("auto_confirm", True))
 
     def topography(self, com_id: int, train: Topography) -> tuple[int, int]:
         """The counters to send with."""
@@ -127,6 +120,67 @@ class Settings:
         if self.counters != (0, 0) and not train.admits(*self.counters):
             raise stale(com_id, self.counters, train)
         return self.counters
+
+
+class Plan(Settings):
+    """The checked arguments of a notification or request."""
+
+    def __init__(
+        self,
+        context: Context,
+        kind: type,
+        com_id: int,
+        destination: str,
+        timeout: Duration | None,
+        repliers: int | None,
+        options: Any,
+    ) -> None:
+        super().__init__(kind, options)
+        self.com_id = in_range(com_id, "com_id", 0, U32)
+        self.timeout_ns = 0 if timeout is None else wire_timeout_ns(timeout, "timeout")
+        self.retries = in_range(options.get("retries", MAX_RETRIES), "retries", 0, MAX_RETRIES)
+        self.auto_confirm = bool(options.get("auto_confirm", True))
+        self.open = self.reply_coding.opener(context)
+        address = context.destination(destination)
+        self.peer = ip_text(address), context.md_port
+        self.multicast = is_multicast(address)
+        if repliers is None:
+            self.expected = 0 if self.multicast else 1
+        else:
+            self.expected = in_range(repliers, "repliers", 1, MAX_REPLIES)
+        if self.multicast and self.tcp:
+            raise ParameterError(f"TCP cannot reach the group {destination}: use UDP, or a device's address")
+        if self.expected > 1 and not self.multicast:
+            raise ParameterError(f"{destination} is one device, not {repliers} repliers: give a group")
+        if not self.expected and not self.timeout_ns:
+            raise ParameterError("an unknown number of repliers needs a timeout: give one, or give repliers")
+
+
+def plan_for(
+    known: dict[object, Plan],
+    context: Context,
+    kind: type,
+    com_id: int,
+    destination: str,
+    timeout: Duration | None,
+    repliers: int | None,
+    options: Any,
+) -> Plan:
+    """Applications make the same call again and again, and checking it costs as much as sending it."""
+    key: object = kind, com_id, destination, timeout, repliers, *options.items()
+    try:
+        return known[key]
+    except KeyError:
+        pass
+    except TypeError:
+        key = None
+    plan = Plan(context, kind, com_id, destination, timeout, repliers, options)
+    # A name may mean another address next time.
+    if key and plan.peer[0] == destination:
+        if len(known) >= _KEPT_PLANS:
+            known.clear()
+        known[key] = plan
+    return plan
 
 
 def checked_uri(uri: str) -> bytes:

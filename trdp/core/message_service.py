@@ -34,6 +34,7 @@ class MessageService:
         self.workers = Workers(self.lock, self._work_here, self._dispose)
         self.callbacks = Lane(lambda job: guarded(*job))
         self.queued_bytes = 0
+        self.plans: dict[object, Any] = {}
         self.on_close: set[Callable[[], None]] = set()
         """Called under the lock."""
         self.closed = False
@@ -85,7 +86,7 @@ class MessageService:
             return
         etb, op = pdu.etb_topo_count, pdu.op_trn_topo_count
         if (etb or op) and not self.context.topography.admits(etb, op):
-            channel.counts.dropped["topography"] += 1
+            channel.counts.dropped["bad_topography"] += 1
             return
         channel.counts.received += 1
         kind = pdu.type
@@ -126,21 +127,25 @@ class MessageService:
         self._standing_by = True
         self.transport.stand_by()
 
-    def start(self, exchange: Exchange, *, lead: bool) -> bool:
+    def start(self, exchange: Exchange, lead: bool) -> bool:
         """Send a request. True if the caller is to read the reply itself, with `lead`."""
         if not self._standing_by and not exchange.channel.tcp:
             self.stand_by()
-        self.caller.start(exchange, self.now_ns())
-        if exchange.deadline_ns < self._armed_ns:
-            self.wake_at(exchange.deadline_ns)
-        if self._leader or not self.driver.threaded:
-            return False
-        if lead:
-            self._leader = exchange
-            exchange.on_change = self.transport.calling.ring
+        if lead := lead and not self._leader and self.driver.threaded:
+            # Before sending, or a quick reply would wake the driver too.
             self.transport.hand_over(self.transport.calling)
         else:
             self.watch_replies()
+        try:
+            self.caller.start(exchange, self.now_ns())
+        except BaseException:
+            self.watch_replies()
+            raise
+        if exchange.deadline_ns < self._armed_ns:
+            self.wake_at(exchange.deadline_ns)
+        if lead:
+            self._leader = exchange
+            exchange.on_change = self.transport.calling.ring
         return lead
 
     def watch_replies(self) -> None:
@@ -171,7 +176,7 @@ class MessageService:
     # Without the lock.
 
     def lead(self, exchange: Exchange) -> None:
-        """Read replies on this thread until `exchange` ends: a hand-over would cost as much as the network."""
+        """Read replies on this thread until `exchange` ends: a hand-over costs as much as the network."""
         calling = self.transport.calling
         try:
             while not exchange.done:
@@ -232,6 +237,12 @@ class MessageService:
                     return
                 job = self.callbacks.queue.popleft()
             guarded(*job)
+
+    def abandon(self) -> None:
+        """In the child of a fork: close our copies of the descriptors, and disturb nothing of the parent's."""
+        self.lock = threading.Lock()
+        self.closed = True
+        self.transport.dispose()
 
     def _dispose(self) -> None:
         """The last thread to stop waiting closes what it waited on."""

@@ -6,23 +6,22 @@ from functools import cached_property
 from typing import Any
 
 from trdp._errors import ClosedError, ParameterError, TimeoutExpired, TrdpError
-from trdp._units import SECOND, U32, Duration, in_range, ip_text, is_multicast, to_ns
+from trdp._units import SECOND, Duration, in_range, to_ns
 from trdp.core.message_options import (
     MAX_STATUS,
     Coding,
     NotifyOptions,
+    Plan,
     RequestOptions,
-    Settings,
-    wire_timeout_ns,
+    plan_for,
 )
 from trdp.core.message_service import MessageService
-from trdp.engine.caller import MAX_REPLIES, Exchange
+from trdp.engine.caller import Exchange
 from trdp.engine.channel import Peer, broken
 from trdp.engine.outcomes import ConfirmTimeout, ReplyTimeout, StatusError
+from trdp.engine.topography import Topography
 from trdp.wire.md import encode_md
 from trdp.wire.pdu import NO_SESSION, Pdu
-
-_DEFAULTS = Settings(RequestOptions, {})
 
 
 class Waitable:
@@ -112,7 +111,7 @@ class Reply(Message):
     @property
     def needs_confirm(self) -> bool:
         """Whether the replier asked for a confirmation that has not been sent yet."""
-        return self.pdu.type == "Mq" and not (self._exchange.auto_confirm or self._confirmed)
+        return self.pdu.type == "Mq" and not (self._exchange.terms.auto_confirm or self._confirmed)
 
     def confirm(self, *, status: int = 0) -> None:
         """For a request made with `auto_confirm=False`. It does nothing unless `needs_confirm`."""
@@ -133,7 +132,7 @@ class Reply(Message):
     def _checked(self) -> "Reply":
         if self.pdu.status:
             error = StatusError(
-                f"ComId {self._exchange.com_id}: {self.source} replied with user status {self.status}"
+                f"ComId {self._exchange.terms.com_id}: {self.source} replied with user status {self.status}"
             )
             error.status, error.reply = self.status, self
             raise error
@@ -178,7 +177,7 @@ class Call(Waitable):
     def replies(self, timeout: Duration | None = None) -> list[Reply]:
         """Wait for the end and give all replies, whatever their status. `timeout` limits only this wait."""
         if not self._wait(lambda: self.done, timeout):
-            raise TimeoutExpired(f"ComId {self._exchange.com_id}: the request is still under way")
+            raise TimeoutExpired(f"ComId {self._exchange.terms.com_id}: the request is still under way")
         if self._exchange.error:
             raise self._exchange.error
         return self._replies.copy()
@@ -186,7 +185,8 @@ class Call(Waitable):
     def result(self, timeout: Duration | None = None) -> Reply:
         """Wait for the end, then return or raise as `Session.request` does."""
         if not (replies := self.replies(timeout)):
-            raise ReplyTimeout(f"ComId {self._exchange.com_id}: nobody in {self._exchange.peer[0]} replied")
+            terms = self._exchange.terms
+            raise ReplyTimeout(f"ComId {terms.com_id}: nobody in {terms.peer[0]} replied")
         return replies[0]._checked()
 
     def __iter__(self) -> Iterator[Reply]:
@@ -225,107 +225,46 @@ class Delivery(Waitable):
 def _cancel(service: MessageService, exchange: Exchange) -> None:
     with service.lock:
         if not exchange.done:
-            service.caller.end(exchange, ClosedError(f"ComId {exchange.com_id}: the request was cancelled"))
-
-
-def _route(service: MessageService, destination: str, settings: Settings) -> tuple[Peer, bool]:
-    """The peer, and whether it is a group."""
-    address = service.context.destination(destination)
-    multicast = is_multicast(address)
-    if multicast and settings.tcp:
-        raise ParameterError(f"TCP cannot reach the group {destination}: use UDP, or a device's address")
-    return (ip_text(address), service.context.md_port), multicast
+            service.caller.end(
+                exchange, ClosedError(f"ComId {exchange.terms.com_id}: the request was cancelled")
+            )
 
 
 def notify(
     service: MessageService, com_id: int, destination: str, data: Any, options: Any
 ) -> Delivery | None:
-    settings = Settings(NotifyOptions, options) if options else _DEFAULTS
-    in_range(com_id, "com_id", 0, U32)
-    peer, _ = _route(service, destination, settings)
+    plan = plan_for(service.plans, service.context, NotifyOptions, com_id, destination, None, 1, options)
     train = service.context.topography
     message = encode_md(
         b"Mn",
         NO_SESSION,
-        com_id,
-        topography=settings.topography(com_id, train),
-        source_uri=settings.source_uri,
-        destination_uri=settings.destination_uri,
-        data=settings.coding.encode(com_id, data, train),
+        plan.com_id,
+        topography=plan.topography(plan.com_id, train),
+        source_uri=plan.source_uri,
+        destination_uri=plan.destination_uri,
+        data=plan.coding.encode(plan.com_id, data, train),
     )
     with service.lock:
-        channel = service.channel(peer, settings.tcp)
-        if error := channel.send(message, peer, settings.marks):
+        channel = service.channel(plan.peer, plan.tcp)
+        if plan.tcp:
+            service.watch_replies()
+        if error := channel.send(message, plan.peer, plan.marks):
             raise error
-        if not settings.tcp:
+        if not plan.tcp:
             return None
-        service.watch_replies()
-        delivery = Delivery(service, peer)
+        delivery = Delivery(service, plan.peer)
         channel.when_sent(delivery.finish)
         return delivery
 
 
-def _start(
-    service: MessageService,
-    com_id: int,
-    destination: str,
-    data: Any,
-    timeout: Duration | None,
-    options: Any,
-    repliers: int | None,
-    callback: Callable[[Call], object] | None,
-    lead: bool,
-) -> tuple[Exchange, Coding, Call | None]:
-    """There is no `Call` if this thread is to lead."""
-    settings = Settings(RequestOptions, options) if options else _DEFAULTS
-    in_range(com_id, "com_id", 0, U32)
-    timeout_ns = 0 if timeout is None else wire_timeout_ns(timeout, "timeout")
-    peer, multicast = _route(service, destination, settings)
-    if repliers is None:
-        if multicast and not timeout_ns:
-            raise ParameterError("an unknown number of repliers needs a timeout: give one, or give repliers")
-    elif (repliers != 1 and in_range(repliers, "repliers", 1, MAX_REPLIES)) and not multicast:
-        raise ParameterError(f"{destination} is one device, not {repliers} repliers: give a multicast group")
-    train = service.context.topography
-    topography = settings.topography(com_id, train)
-    data = settings.coding.encode(com_id, data, train)
-    coding = settings.reply_coding
-    with service.lock:
-        channel = service.channel(peer, settings.tcp)
-        session_id = service.caller.new_id()
-        message = encode_md(
-            b"Mr",
-            session_id,
-            com_id,
-            0,
-            topography,
-            0,
-            timeout_ns // 1000,
-            settings.source_uri,
-            settings.destination_uri,
-            data,
-        )
-        exchange = Exchange(
-            session_id,
-            com_id,
-            message,
-            channel,
-            peer,
-            settings.marks,
-            topography,
-            timeout_ns,
-            settings.retries,
-        )
-        if multicast:
-            exchange.multicast, exchange.expected = True, repliers or 0
-        if options:
-            exchange.auto_confirm = settings.auto_confirm
-            exchange.open = coding.opener(lambda: service.context.topography)
-        if callback:
-            service.need_callback()
-        if service.start(exchange, lead=lead):
-            return exchange, coding, None
-        return exchange, coding, Call(service, exchange, coding, callback)
+def _exchange(service: MessageService, plan: Plan, data: Any, train: Topography) -> Exchange:
+    """Call it under the lock, with encoded data."""
+    topography = plan.topography(plan.com_id, train)
+    channel = service.channel(plan.peer, plan.tcp)
+    session_id = service.caller.new_id()
+    timeout_us, uris = plan.timeout_ns // 1000, (plan.source_uri, plan.destination_uri)
+    message = encode_md(b"Mr", session_id, plan.com_id, 0, topography, 0, timeout_us, *uris, data)
+    return Exchange(plan, session_id, message, channel, topography)
 
 
 def start_request(
@@ -340,15 +279,27 @@ def start_request(
 ) -> Call:
     if callback is not None and not callable(callback):
         raise ParameterError(f"callback is {callback!r}: give a function, or None")
-    call = _start(service, com_id, destination, data, timeout, options, repliers, callback, False)[2]
-    assert call
-    return call
+    context = service.context
+    plan = plan_for(service.plans, context, RequestOptions, com_id, destination, timeout, repliers, options)
+    train = context.topography
+    data = plan.coding.encode(plan.com_id, data, train)
+    with service.lock:
+        if callback:
+            service.need_callback()
+        exchange = _exchange(service, plan, data, train)
+        service.start(exchange, False)
+        return Call(service, exchange, plan.reply_coding, callback)
 
 
 def request(
     service: MessageService, com_id: int, destination: str, data: Any, timeout: Duration | None, options: Any
 ) -> Reply:
-    exchange, coding, call = _start(service, com_id, destination, data, timeout, options, 1, None, True)
+    plan = plan_for(service.plans, service.context, RequestOptions, com_id, destination, timeout, 1, options)
+    train = service.context.topography
+    data = plan.coding.encode(plan.com_id, data, train)
+    with service.lock:
+        exchange = _exchange(service, plan, data, train)
+        call = None if service.start(exchange, True) else Call(service, exchange, plan.reply_coding, None)
     try:
         if call:
             return call.result()
@@ -359,4 +310,5 @@ def request(
     if exchange.error:
         raise exchange.error
     [source] = exchange.replies
-    return Reply(service, exchange, coding, source)._checked()
+    reply = Reply(service, exchange, plan.reply_coding, source)
+    return reply._checked() if reply.pdu.status else reply

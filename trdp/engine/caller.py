@@ -1,6 +1,7 @@
 """The caller's side of message data: retries, replies, confirmations. No I/O, no clock."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from trdp._errors import LimitError, TopographyError, TrdpError
 from trdp._units import format_duration
@@ -14,47 +15,53 @@ MAX_CALLS = 4096
 MAX_REPLIES = 1024
 
 
+class Terms(Protocol):
+    """What stays the same when the application makes a request again."""
+
+    com_id: int
+    peer: Peer
+    marks: Marks
+    multicast: bool
+    expected: int
+    """0 collects replies until the timeout."""
+    timeout_ns: int
+    """For each try; 0 is for ever."""
+    retries: int
+    auto_confirm: bool
+    open: Callable[[bytes], bytes] | None
+    """Checks and unwraps the data of a reply, before it is confirmed."""
+
+
 class Exchange:
     """One request, from its first try to its end. It ends exactly once."""
 
-    # Most requests keep these.
-    multicast = False
-    expected = 1
-    """0 collects replies until the timeout."""
-    auto_confirm = True
-    open: Callable[[bytes], bytes] | None = None
-    """Checks and unwraps the data of a reply, before it is confirmed."""
-    sequence = 0
-    done = False
-    error: TrdpError | None = None
-    on_change: Callable[[], object] | None = None
-    """Called for each reply and at the end."""
+    __slots__ = (
+        *("terms", "session_id", "message", "channel", "topography", "sequence"),
+        *("started_ns", "deadline_ns", "replies", "done", "error", "on_change"),
+    )
 
     def __init__(
-        self,
-        session_id: bytes,
-        com_id: int,
-        message: bytes,
-        channel: Channel,
-        peer: Peer,
-        marks: Marks,
-        topography: tuple[int, int],
-        timeout_ns: int,
-        retries: int,
+        self, terms: Terms, session_id: bytes, message: bytes, channel: Channel, topography: tuple[int, int]
     ) -> None:
+        self.terms = terms
         self.session_id = session_id
-        self.com_id = com_id
         self.message = message
         self.channel = channel
-        self.peer = peer
-        self.marks = marks
         self.topography = topography
-        self.timeout_ns = timeout_ns
-        self.retries = retries
-        self.started_ns = 0
+        self.sequence = self.started_ns = 0
         self.deadline_ns = NEVER
         self.replies: dict[str, tuple[Pdu, int]] = {}
         """By source, each with the time of its arrival."""
+        self.done = False
+        self.error: TrdpError | None = None
+        self.on_change: Callable[[], object] | None = None
+        """Called for each reply and at the end."""
+
+    @property
+    def may_retry(self) -> bool:
+        terms = self.terms
+        once = terms.multicast or self.channel.tcp or not terms.timeout_ns
+        return not once and self.sequence < terms.retries
 
 
 def stale(com_id: int, counters: tuple[int, int], train: Topography) -> TopographyError:
@@ -81,16 +88,14 @@ class Caller:
         if len(self.exchanges) >= MAX_CALLS:
             channel.counts.dropped["call_limit"] += 1
             raise LimitError(f"{MAX_CALLS} requests are already waiting: let some end, or cancel them")
-        error = channel.send(exchange.message, exchange.peer, exchange.marks)
-        if exchange.multicast or channel.tcp or not exchange.timeout_ns:
-            exchange.retries = 0
-        if error and not (exchange.retries and isinstance(error, Congested)):
+        error = channel.send(exchange.message, exchange.terms.peer, exchange.terms.marks)
+        if error and not (exchange.may_retry and isinstance(error, Congested)):
             raise error
         channel.users += 1
         self.exchanges[exchange.session_id] = exchange
         exchange.started_ns = now_ns
-        if exchange.timeout_ns:
-            exchange.deadline_ns = due_ns = now_ns + exchange.timeout_ns
+        if exchange.terms.timeout_ns:
+            exchange.deadline_ns = due_ns = now_ns + exchange.terms.timeout_ns
             if due_ns < self.deadline_ns:
                 self.deadline_ns = due_ns
 
@@ -100,20 +105,20 @@ class Caller:
         if exchange is None:
             channel.counts.dropped["no_call"] += 1
         elif pdu.type == "Me":
-            if exchange.multicast:
+            if exchange.terms.multicast:
                 # One device without a listener must not end a request that others will answer.
                 channel.counts.dropped["multicast_error"] += 1
             else:
-                self.end(exchange, replier_error(exchange.com_id, source, pdu.status))
+                self.end(exchange, replier_error(exchange.terms.com_id, source, pdu.status))
         elif source in exchange.replies:
             channel.counts.dropped["duplicate"] += 1
         elif len(exchange.replies) >= MAX_REPLIES:
             channel.counts.dropped["reply_limit"] += 1
-        elif exchange.open is None or self._opened(exchange, exchange.open, pdu):
+        elif exchange.terms.open is None or self._opened(exchange, exchange.terms.open, pdu):
             exchange.replies[source] = pdu, now_ns
-            if pdu.type == "Mq" and exchange.auto_confirm:
+            if pdu.type == "Mq" and exchange.terms.auto_confirm:
                 self.confirm(exchange, pdu, source, 0)
-            if len(exchange.replies) == exchange.expected:
+            if len(exchange.replies) == exchange.terms.expected:
                 self.end(exchange)
             elif exchange.on_change:
                 exchange.on_change()
@@ -123,7 +128,7 @@ class Caller:
             pdu.data = unwrap(pdu.data)
         except TrdpError as error:
             exchange.channel.counts.dropped["sdt"] += 1
-            if not exchange.multicast:
+            if not exchange.terms.multicast:
                 self.end(exchange, error)
             return False
         return True
@@ -132,7 +137,7 @@ class Caller:
     def confirm(exchange: Exchange, reply: Pdu, source: str, status: int) -> TrdpError | None:
         uris = uri_bytes(reply.destination_uri), uri_bytes(reply.source_uri)
         message = encode_md(b"Mc", exchange.session_id, 0, 0, exchange.topography, status, 0, *uris)
-        return exchange.channel.send(message, (source, exchange.peer[1]), exchange.marks)
+        return exchange.channel.send(message, (source, exchange.terms.peer[1]), exchange.terms.marks)
 
     def end(self, exchange: Exchange, error: TrdpError | None = None) -> None:
         del self.exchanges[exchange.session_id]
@@ -152,27 +157,29 @@ class Caller:
         if now_ns < self.deadline_ns:
             return
         for exchange in [item for item in self.exchanges.values() if item.deadline_ns <= now_ns]:
-            if exchange.sequence >= exchange.retries:
-                self.end(exchange, _timeout(exchange) if exchange.expected else None)
+            if not exchange.may_retry:
+                self.end(exchange, _timeout(exchange) if exchange.terms.expected else None)
             elif not train.admits(*exchange.topography):
-                self.end(exchange, stale(exchange.com_id, exchange.topography, train))
+                self.end(exchange, stale(exchange.terms.com_id, exchange.topography, train))
             else:
                 exchange.sequence += 1
-                exchange.deadline_ns = now_ns + exchange.timeout_ns
+                exchange.deadline_ns = now_ns + exchange.terms.timeout_ns
                 exchange.channel.counts.retries += 1
                 exchange.channel.send(
-                    resequenced(exchange.message, exchange.sequence), exchange.peer, exchange.marks
+                    resequenced(exchange.message, exchange.sequence),
+                    exchange.terms.peer,
+                    exchange.terms.marks,
                 )
         self.deadline_ns = min((item.deadline_ns for item in self.exchanges.values()), default=NEVER)
 
 
 def _timeout(exchange: Exchange) -> ReplyTimeout:
     exchange.channel.counts.reply_timeouts += 1
-    got = len(exchange.replies)
-    what = f"only {got} of {exchange.expected} replies" if got else "no reply"
+    terms, got = exchange.terms, len(exchange.replies)
+    what = f"only {got} of {terms.expected} replies" if got else "no reply"
     tries = f" to any of {exchange.sequence + 1} tries" if exchange.sequence else ""
-    within = format_duration(exchange.timeout_ns)
+    within = format_duration(terms.timeout_ns)
     return ReplyTimeout(
-        f"ComId {exchange.com_id}: {what} from {exchange.peer[0]} within {within}{tries}: "
+        f"ComId {terms.com_id}: {what} from {terms.peer[0]} within {within}{tries}: "
         "check that the replier runs and can be reached, or allow more time"
     )

@@ -63,12 +63,10 @@ class Filter:
 class Incoming:
     """A notification, or a request and its session."""
 
-    deadline_ns = NEVER
-    reply = b""
-    done = False
-    error: TrdpError | None = None
-    confirm_status: int | None = None
-    on_change: Callable[[], object] | None = None
+    __slots__ = (
+        *("pdu", "channel", "peer", "listener", "arrived_ns", "sequence", "key"),
+        *("deadline_ns", "reply", "done", "error", "confirm_status", "on_change"),
+    )
 
     def __init__(self, pdu: Pdu, channel: Channel, peer: Peer, listener: Filter, now_ns: int) -> None:
         self.pdu = pdu
@@ -78,6 +76,12 @@ class Incoming:
         self.arrived_ns = now_ns
         self.sequence = pdu.sequence
         self.key: Key = pdu.session_id, peer[0]
+        self.deadline_ns = NEVER
+        self.reply = b""
+        self.done = False
+        self.error: TrdpError | None = None
+        self.confirm_status: int | None = None
+        self.on_change: Callable[[], object] | None = None
 
 
 class Replier:

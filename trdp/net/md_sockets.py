@@ -154,3 +154,5 @@ class MdSockets:
     def dispose(self) -> None:
         for item in self._both, self.calling, self.serving:
             item.close()
+        for token in self._claims.values():
+            token.close()

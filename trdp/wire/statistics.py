@@ -60,7 +60,7 @@ def decode_statistics(data: bytes) -> dict[str, Any]:
 
 def encode_statistics(values: Mapping[str, Any]) -> bytes:
     """What is missing is zero. Counters wrap at 32 bits, and names are cut to fit."""
-    numbers = []
+    numbers: list[int] = []
     for section, names in _SECTIONS.items():
         given = values.get(section, {})
         for name in names:
