@@ -162,6 +162,23 @@ def test_either_log_alone_says_what_it_measures(logs, report):
         )
 
 
+def test_a_telegram_taken_from_the_other_plane_is_not_lost(tmp_path, monkeypatch):
+    now = [START - MS]
+    monkeypatch.setattr("time.clock_gettime_ns", lambda _: now[0])
+    talker, listener = (TimingLog(tmp_path / name, pytest.fail) for name in "ab")
+    for n in range(10):
+        for plane in (0, 1):
+            talker.sent(1, n, plane, *[START + n * MS] * 5, None)
+        if n != 5:
+            listener.received(1, n, f"10.0.{n % 2}.1", n % 2, START + n * MS + US, "software", None, b"")
+    now[0] = START + 20 * MS
+    talker.close(), listener.close()
+    (run,) = Report([tmp_path / "a", tmp_path / "b"]).to_dict()["runs"]
+    assert [(s["received"], s["other_plane"], s["lost"]) for s in run["streams"]] == [(5, 4, 1), (4, 5, 1)]
+    (run,) = Report(tmp_path / "b").to_dict()["runs"]
+    assert [stream["lost"] for stream in run["streams"]] == [1, 1]
+
+
 def test_two_senders_of_one_com_id_are_told_apart(logs, tmp_path):
     a, heard = logs(name="a")
     b, more = logs(name="b", sender="10.0.1.3", ahead=-400)

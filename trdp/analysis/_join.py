@@ -48,6 +48,8 @@ class Trace:
     gaps: int = 0
     """Counter values that never came, where no sender's log says more."""
     unmatched: int = 0
+    other_plane: int = 0
+    """Telegrams that the receiver took from the other plane."""
 
     def __post_init__(self) -> None:
         count = len(self.sequence)
@@ -173,7 +175,7 @@ def _receiver_trace(log: Log, com_id: int, plane: int, source: str, rows: Rows) 
     return trace
 
 
-def join(logs: Sequence[Log]) -> Iterator[Trace]:
+def _traces(logs: Sequence[Log]) -> Iterator[Trace]:
     senders = [(log, *key, sent) for log in logs for key, sent in log.sent.items()]
     heard: set[int] = set()
     for log in logs:
@@ -200,3 +202,25 @@ def join(logs: Sequence[Log]) -> Iterator[Trace]:
             if listener := next(listeners, None):
                 _find_losses(trace, listener)
             yield trace
+
+
+def _share_arrivals(trace: Trace, twin: Trace) -> None:
+    """A receiver keeps the first copy of a telegram, so the slower plane's log has gaps that are no loss."""
+    if trace.sender_log:
+        rows = _nearest(twin.sequence, twin.when, trace.sequence, trace.when)
+        covered = trace.lost & (trace.error == MISSING) & np.append(twin.arrived, False)[rows]
+        trace.lost = trace.lost & ~covered
+        trace.other_plane = int(covered.sum())
+    else:
+        inside = (twin.when > trace.when.min()) & (twin.when < trace.when.max())
+        trace.other_plane = min(trace.gaps, int((inside & ~np.isin(twin.sequence, trace.sequence)).sum()))
+        trace.gaps -= trace.other_plane
+
+
+def join(logs: Sequence[Log]) -> list[Trace]:
+    traces = sorted(_traces(logs), key=lambda trace: (trace.com_id, trace.plane))
+    by_plane = {(t.com_id, t.sender_log, t.receiver_log, t.plane): t for t in traces}
+    for key, trace in by_plane.items():
+        if trace.receiver_log and (twin := by_plane.get((*key[:3], 1 - trace.plane))):
+            _share_arrivals(trace, twin)
+    return traces

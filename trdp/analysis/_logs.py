@@ -169,6 +169,8 @@ class Log:
                 self._too_large(f"{MAX_RECORDS} records")
             if max(len(self.sent), len(self.received), len(self.skipped)) > MAX_STREAMS:
                 self._too_large(f"{MAX_STREAMS} streams")
+        else:
+            raise ValueError
 
     def _too_large(self, limit: str) -> None:
         raise LimitError(f"{self.name} holds more than {limit}: choose with --com-id, or cut it with head")
@@ -193,8 +195,8 @@ class Log:
             sent.rows.add(*key, max(len(sent.plans) - 1, 0), self._word(record["error"]), *instants)
         elif kind == "failed":
             sent.failed.add(*key, self._word(record["reason"]))
-        elif record["at_ns"] is not None and record["stage"] in ("scheduler", "transmit"):
-            rows = sent.scheduler if record["stage"] == "scheduler" else sent.transmit
+        elif record["at_ns"] is not None:
+            rows = {"scheduler": sent.scheduler, "transmit": sent.transmit}[record["stage"]]
             rows.add(*key, _number(record["at_ns"]), self._word(record["source"]))
 
     def _add_received(self, key: tuple[int, int, str], record: dict[str, Any]) -> None:

@@ -80,17 +80,15 @@ class Report:
             logs = [Log(path, com_ids) for path in {os.path.realpath(path): path for path in paths}.values()]
             self._add_run(printable(name), logs, deadline_ns)
         if not self._streams:
-            raise ParameterError(
-                "the logs hold no telegram" + " with that ComId" * bool(com_ids) + ": nothing to report"
-            )
+            nothing = "the logs hold no telegram" + " with that ComId" * bool(com_ids)
+            raise ParameterError("; ".join([nothing, *self.warnings]))
 
     def _add_run(self, name: str, logs: list[Log], deadline_ns: int | None) -> None:
-        traces = sorted(join(logs), key=lambda trace: (trace.com_id, trace.plane))
-        timings = [Timing(trace, deadline_ns) for trace in traces]
+        timings = [Timing(trace, deadline_ns) for trace in join(logs)]
         run: dict[str, Any] = {"name": name, "streams": [timing.summary() for timing in timings]}
         self._runs.append(run)
         self.warnings += [warning for log in logs for warning in log.warnings]
-        if not timings:
+        if name and not timings:
             self.warnings.append(f"run {name} holds no telegram")
         for stream, timing in zip(run["streams"], timings, strict=True):
             title = f"{name}: " * bool(name) + f"ComId {tables.label(stream, run)}"

@@ -8,6 +8,7 @@ from typing import Any
 from trdp._units import SECOND
 from trdp.analysis._dissect import Captured
 from trdp.analysis._tcp import ahead
+from trdp.engine.sequence import restarted
 from trdp.sdt import Parameters
 from trdp.sdt._channel import Checker
 from trdp.wire.pdu import Pdu
@@ -60,20 +61,21 @@ class Stream:
         now_ns = telegram.time_ns or 0
         # Message data counts its retries, not its messages.
         step = 1 if pdu.format == "md" else ahead(pdu.sequence, self.pdu.sequence)
-        if step > 0 and not (pdu.sequence == 0 and step > REORDER_WINDOW):
+        silent = now_ns - self._at_ns >= SECOND
+        if step != 1 and (step <= -REORDER_WINDOW or restarted(self.pdu.sequence, pdu.sequence, silent)):
+            self.restarts += 1
+            self._seen = -1
+        elif step > 0:
             self.missed += step - 1
             self._seen = (self._seen << min(step, REORDER_WINDOW) | 1) & ((1 << REORDER_WINDOW) - 1)
             self._intervals.append((now_ns - self._at_ns) // step)
-        elif -REORDER_WINDOW < step < 0 and not self._seen >> -step & 1:
-            self.missed -= 1
-            self._seen |= 1 << -step
-            return
-        elif step == 0 or (-REORDER_WINDOW < step < 0 < pdu.sequence and now_ns - self._at_ns < SECOND):
+        elif self._seen >> -step & 1:
             self.duplicates += 1
             return
         else:
-            self.restarts += 1
-            self._seen = -1
+            self.missed -= 1
+            self._seen |= 1 << -step
+            return
         self.latest, self.pdu, self._at_ns = telegram, pdu, now_ns
         if self._safety:
             self._safety.add(pdu, now_ns)

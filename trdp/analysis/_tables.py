@@ -71,6 +71,7 @@ def facts(stream: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     extras = {
         "skipped": "slots skipped by the sender",
         "duplicates": "duplicates",
+        "other_plane": "taken from the other plane",
         "unobserved": "sent while the receiver was not running",
     }
     yield (

@@ -92,7 +92,7 @@ class Timing:
             self.warnings.append(why)
         elif (between(at["transmit_ns"], at["receive_ns"]) < 0).any():
             self.warnings.append("frames arrived before they left: the clocks of the two timestamps disagree")
-        if trace.sender_log and len(trace.sequence) and not trace.arrived.any():
+        if trace.sender_log and trace.lost.any() and not (trace.arrived.any() or trace.other_plane):
             self.warnings.append(f"{trace.receiver_log} holds none of its telegrams: did it subscribe?")
         if trace.unmatched:
             self.warnings.append(f"{trace.unmatched} received telegrams are not in {trace.sender_log}")
@@ -195,6 +195,7 @@ class Timing:
         expected |= dict.fromkeys(POINTS[5:], trace.arrived)
         missing = {name: int((rows & (at[name] == MISSING)).sum()) for name, rows in expected.items()}
         deadlines = known(self.deadline)
+        silent = int((~trace.arrived & ~trace.lost).sum())
         return {
             "com_id": trace.com_id,
             "plane": trace.plane,
@@ -209,7 +210,8 @@ class Timing:
             "received": int(trace.arrived.sum()) if trace.receiver_log else None,
             "lost": reasons.total(),
             "lost_by_reason": dict(reasons.most_common()),
-            "unobserved": int((~trace.arrived & ~trace.lost).sum()) if trace.receiver_log else 0,
+            "other_plane": trace.other_plane,
+            "unobserved": silent - trace.other_plane if trace.sender_log and trace.receiver_log else 0,
             "skipped": trace.skipped,
             "duplicates": trace.duplicates,
             "latency_from": self.latency_from,

@@ -47,12 +47,13 @@ def _cells(row: Row) -> dict[str, str]:
         "jitter": rounded(row["jitter_ns"]),
         "lost": _count(row["missed"]),
         "age": rounded(row["age_ns"]) + "!" * _silent(row),
-        "SDT": "safe" if row.get("sdt_safe") else row.get("sdt_reason", "-"),
+        "SDT": {True: "safe", False: "unsafe", None: "-"}[row.get("sdt_safe")],
     }
 
 
 def _details(row: Row, several_interfaces: bool) -> str:
-    parts = [row["interface"] * several_interfaces, f"to {row['destination']}"]
+    parts = [f"SDT: {row['sdt_reason']}" if row.get("sdt_safe") is False else ""]
+    parts += [row["interface"] * several_interfaces, f"to {row['destination']}"]
     parts += [f"VLAN {row['vlan']}" if "vlan" in row else "", row.get("name", ""), row.get("error", "")]
     parts.append(f"{row['duplicates']} duplicates" * bool(row["duplicates"]))
     parts.append(
