@@ -13,6 +13,7 @@ from trdp._units import ip_number, ip_text
 
 _SIOCGIFCONF, _SIOCGIFFLAGS, _SIOCGIFMTU, _SIOCGIFHWADDR = 0x8912, 0x8913, 0x8921, 0x8927
 _SIOCGIFNETMASK, _SIOCGARP, _ATF_COM = 0x891B, 0x8954, 2
+_SIOCETHTOOL, _ETHTOOL_GLINK = 0x8946, 0xA
 _IFF_LOOPBACK, _IFF_RUNNING = 0x8, 0x40
 _IFREQ_SIZE = 40 if struct.calcsize("P") == 8 else 32
 _MAX_ADDRESSES = 4096
@@ -51,6 +52,16 @@ def _addresses(sock: socket.socket) -> list[tuple[str, int]]:
     ]
 
 
+def _has_carrier(sock: socket.socket, name: str, flags: int) -> bool:
+    # The driver knows at once what the flag may show only a second later.
+    answer = array.array("I", [_ETHTOOL_GLINK, 0])
+    try:
+        _ask(sock, _SIOCETHTOOL, name, struct.pack("P", answer.buffer_info()[0]))
+    except OSError:
+        return bool(flags & _IFF_RUNNING)
+    return bool(answer[1])
+
+
 def _vlan(name: str) -> tuple[int | None, str | None]:
     with contextlib.suppress(OSError), open("/proc/thread-self/net/vlan/config") as table:
         for line in table:
@@ -80,6 +91,7 @@ def find_interface(wanted: str) -> Interface:
             flags = struct.unpack_from("H", _ask(sock, _SIOCGIFFLAGS, name))[0]
             mtu = struct.unpack_from("i", _ask(sock, _SIOCGIFMTU, name))[0]
             mac = _ask(sock, _SIOCGIFHWADDR, name)[2:8]
+            up = _has_carrier(sock, name, flags)
             own = struct.pack("HH4s", socket.AF_INET, 0, address.to_bytes(4))
             netmask = int.from_bytes(_ask(sock, _SIOCGIFNETMASK, name, own)[4:8]) if address else 0
         except (OSError, ValueError):
@@ -94,7 +106,7 @@ def find_interface(wanted: str) -> Interface:
         mac=mac,
         mtu=mtu,
         loopback=bool(flags & _IFF_LOOPBACK),
-        up=bool(flags & _IFF_RUNNING),
+        up=up,
         vlan=vlan,
         parent=parent,
     )

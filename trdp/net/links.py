@@ -12,7 +12,7 @@ from trdp.net.udp import explained, new_socket
 
 _GROUPS = 0x1 | 0x8 | 0x10  # links, traffic control, IPv4 addresses
 _NEWLINK, _DELLINK, _NEWADDR, _DELADDR, _NEWQDISC, _DELQDISC = 16, 17, 20, 21, 36, 37
-_IFF_RUNNING, _ROOT = 0x40, 0xFFFFFFFF
+_IFF_LOWER_UP, _ROOT = 0x10000, 0xFFFFFFFF
 _MAX_READS = 256
 
 
@@ -43,7 +43,7 @@ class LinkMonitor:
                     changes.child_qdiscs.add(index)
             elif kind in (_NEWLINK, _DELLINK, _NEWADDR, _DELADDR):
                 changes.links.add(index)
-                if kind == _NEWLINK and not flags & _IFF_RUNNING:
+                if kind == _NEWLINK and not flags & _IFF_LOWER_UP:
                     changes.went_down.add(index)
         return changes if any(changes) else None
 
