@@ -2,11 +2,15 @@
 
 Each replier is a process of its own. The contenders take turns in short rounds, so that they meet the same
 load. The bare echo is two blocking sockets that bounce as many bytes as the message has on the wire.
+
+Where the two ends run matters more than anything they do, so they are pinned. On two CPUs, as on two devices,
+each end sleeps and is woken. On one CPU nothing ever sleeps, and the time is that of the code alone.
 """
 
 import argparse
 import contextlib
 import json
+import os
 import socket
 import statistics
 import sys
@@ -77,13 +81,20 @@ def time_trips(trips: Mapping[str, Trip], count: int) -> dict[str, dict[str, flo
     return {name: {"median_us": cut[49] / 1000, "p99_us": cut[98] / 1000} for name, cut in cuts.items()}
 
 
-def round_trips(count: int = 10_000, size: int = 64) -> dict[str, dict[str, float]]:
-    """Figures for `udp`, `tcp`, `bare_udp` and `bare_tcp`; the first two with their `ratio` to the bare echo."""
+def round_trips(count: int = 10_000, size: int = 64, cpus: int = 2) -> dict[str, dict[str, float]]:
+    """Figures for `bare_udp` and `bare_tcp`, and for `udp` and `tcp` with their `ratio` to those."""
+    allowed = sorted(os.sched_getaffinity(0))
+    if len(allowed) < cpus:
+        raise SystemExit(f"error: {cpus} CPUs are needed, but only {len(allowed)} can be used")
     data = bytes(size)
     with Lab() as lab, contextlib.ExitStack() as stack:
         caller, replier = lab.pair()
+        # Processes and threads inherit the CPU of the thread that starts them.
+        stack.callback(os.sched_setaffinity, 0, allowed)
+        os.sched_setaffinity(0, [allowed[-cpus]])
         for kind in "trdp", "bare":
             wait_for_line(replier.start(sys.executable, __file__, "--serve", kind))
+        os.sched_setaffinity(0, allowed[-1:])
         stack.enter_context(caller.entered())
         session = stack.enter_context(trdp.Session("eth0"))
         bare_udp, bare_tcp = _bare_trips(bytes(HEADER_SIZE["md"] + padded(size)), stack)
@@ -105,12 +116,13 @@ def main() -> None:
     )
     parser.add_argument("--count", type=int, default=10_000, help="round trips of each kind")
     parser.add_argument("--size", type=int, default=64, help="data bytes each way")
+    parser.add_argument("--cpus", type=int, choices=(1, 2), default=2, help="for the two ends")
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--serve", choices=("trdp", "bare"), help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.serve:
         return serve(args.serve)
-    figures = round_trips(args.count, args.size)
+    figures = round_trips(args.count, args.size, args.cpus)
     if args.json:
         return print(json.dumps(figures))
     for name, row in figures.items():

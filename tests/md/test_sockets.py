@@ -1,6 +1,7 @@
 """Message data on real sockets and threads, between two network namespaces."""
 
 import contextlib
+import itertools
 import os
 import socket
 import threading
@@ -262,7 +263,9 @@ def test_a_group_is_heard_only_on_the_sessions_interface(lab, site):
 def test_a_stream_gives_the_same_messages_however_it_is_cut(payloads, cuts):
     messages = [encode_md(b"Mn", bytes(16), data=data) for data in payloads]
     stream, framer, cuts = b"".join(messages), Framer(), [0, *sorted(cuts), None]
-    assert [item for start, end in zip(cuts, cuts[1:], strict=False) for item in framer.feed(stream[start:end])] == messages  # fmt: skip
+    assert [
+        item for start, end in itertools.pairwise(cuts) for item in framer.feed(stream[start:end])
+    ] == messages
 
 
 def test_a_connection_cut_at_every_byte(site):

@@ -97,7 +97,12 @@ class Request(Message, Waitable):
     def confirmation(self, timeout: Duration | None = None) -> int:
         """Wait for the caller to confirm the reply, and give its user status; or raise `ConfirmTimeout`."""
         incoming = self._confirming()
-        if not self._wait(lambda: incoming.done, timeout):
+        self._wait(lambda: incoming.done, timeout)
+        return self._confirm_status()
+
+    def _confirm_status(self) -> int:
+        incoming = self._incoming
+        if not incoming.done:
             raise TimeoutExpired(f"ComId {self.com_id}: the confirmation has not come yet")
         if incoming.error:
             raise incoming.error
@@ -128,8 +133,14 @@ class Request(Message, Waitable):
         self.abort()
 
 
+def handled() -> ParameterError:
+    return ParameterError("this listener has a handler, which gets its messages: listen without one")
+
+
 class Listener(Waitable):
     """Receives notifications and requests: through its handler or, without one, by `recv` and iteration."""
+
+    _request_type = Request
 
     def __init__(
         self,
@@ -224,7 +235,7 @@ class Listener(Waitable):
 
     def _next(self) -> Request | None:
         if self._handler:
-            raise ParameterError("this listener has a handler, which gets its messages: listen without one")
+            raise handled()
         with self._service.lock:
             if self._closed:
                 raise ClosedError("the listener is closed")
@@ -232,7 +243,7 @@ class Listener(Waitable):
                 incoming = self._lane.queue.popleft()
                 self._service.queued_bytes -= len(incoming.pdu.data)
                 if not incoming.done:
-                    return Request(self, incoming)
+                    return self._request_type(self, incoming)
         return None
 
     def recv(self, timeout: Duration | None = None) -> Request:

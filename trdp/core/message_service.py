@@ -239,7 +239,7 @@ class MessageService:
             guarded(*job)
 
     def abandon(self) -> None:
-        """In the child of a fork: close our copies of the descriptors, and disturb nothing of the parent's."""
+        """In the child of a fork: close our copies of the descriptors, and leave the parent's alone."""
         self.lock = threading.Lock()
         self.closed = True
         self.transport.dispose()
