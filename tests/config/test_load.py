@@ -130,8 +130,14 @@ def test_a_telegram_inherits_what_it_does_not_say(xml):
         )
     )
     first, second, third, fourth, fifth, sixth = device.telegrams
-    assert (first.timeout, first.on_timeout, first.qos, first.ttl, first.vlan) == (0.3, "keep", 4, 9, 20)
-    assert (second.timeout, second.on_timeout, second.qos, second.vlan) == (7e-6, "zero", 0, 10)
+    assert (first.timeout, first.timeout_behavior, first.qos, first.ttl, first.vlan) == (
+        0.3,
+        "keep",
+        4,
+        9,
+        20,
+    )
+    assert (second.timeout, second.timeout_behavior, second.qos, second.vlan) == (7e-6, "zero", 0, 10)
     assert (second.cycle, second.tsn, second.redundancy_group, first.tsn) == (None, True, 2, False)
     assert (third.timeout, fourth.cycle) == (None, 0.005)
     assert (fifth.kind, fifth.protocol, fifth.timeout, fifth.qos) == ("md", "tcp", 2, 3)

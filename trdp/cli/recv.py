@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from trdp._units import SECOND, printable
 from trdp.cli import _options
+from trdp.cli._device_options import add_device, add_names, check_device, names_options
 from trdp.cli._options import UsageError, number, positive_duration
 from trdp.cli._output import emit, note, telegram_event, telegram_line, write_line
 from trdp.cli._sdt import add_sdt, sdt_from
 from trdp.cli._session import add_session, counts_text, session_options, wait
 from trdp.core.context import Event
+from trdp.core.subscription import Subscription
 from trdp.core.telegram import Telegram
 from trdp.engine.policing import Policer
 from trdp.net.timestamps import tai_offset_ns
@@ -18,6 +20,7 @@ from trdp.session import Session
 from trdp.wire.pdu import decode
 
 if TYPE_CHECKING:
+    from trdp.cli._device import Heard
     from trdp.cli._latency import Latency
 
 MAX_LATENCY_STREAMS = 1024
@@ -49,11 +52,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _options.add_json(parser)
     parser.add_argument("--quiet", action="store_true", help="print only the summary")
     add_sdt(parser)
+    add_device(parser, values=False)
+    add_names(parser)
 
 
 class _Printer:
-    def __init__(self, args: argparse.Namespace) -> None:
-        self._args = args
+    def __init__(self, args: argparse.Namespace, device: "Heard | None") -> None:
+        self._args, self._device = args, device
         self.done = threading.Event()
         self.received = 0
         self.failure: OSError | None = None
@@ -85,10 +90,12 @@ class _Printer:
             pdu = decode(telegram._record[1])
             pdu.data = telegram.data
             interface = telegram.interface if len(args.interface or ()) > 1 else None
+            named, units = self._device.describe(telegram) if self._device else ({}, None)
+            vlan = telegram._subscription._vlan or None
             event = telegram_event(
-                pdu, telegram.source, time_ns=time_ns, vlan=args.vlan, interface=interface, **latency
+                pdu, telegram.source, time_ns=time_ns, vlan=vlan, interface=interface, **latency, **named
             )
-            self._show(event, "" if args.json else telegram_line(event) + _latency_text(latency))
+            self._show(event, "" if args.json else telegram_line(event, units) + _latency_text(latency))
 
     def _latency(self, telegram: Telegram, time_ns: int) -> dict[str, Any]:
         from trdp.cli._latency import Latency
@@ -132,7 +139,7 @@ def _subscribe_options(args: argparse.Namespace, printer: _Printer) -> dict[str,
         options["timeout"] = args.timeout / SECOND
     if args.max_size is not None or args.max_rate:
         options["policer"] = Policer(max_size=args.max_size, rate=args.max_rate)
-    if sdt := sdt_from(args, None):
+    if not args.config and (sdt := sdt_from(args, None)):
         if len(args.com_id or ()) != 1:
             raise UsageError("an SDT sink watches one ComId: give --com-id once")
         options["sdt"] = sdt
@@ -140,12 +147,25 @@ def _subscribe_options(args: argparse.Namespace, printer: _Printer) -> dict[str,
 
 
 def run(args: argparse.Namespace) -> int:
-    printer = _Printer(args)
+    check_device(args)
+    device, opening = None, session_options(args) | names_options(args)
+    if args.config:
+        from trdp.cli._device import Heard
+
+        device = Heard(args)
+        opening |= device.session_options()
+    printer = _Printer(args, device)
     options = _subscribe_options(args, printer)
-    with Session(args.interface or "lo", on_event=printer.event, **session_options(args)) as session:
-        for com_id in dict.fromkeys(args.com_id or [None]):
-            session.subscribe(com_id, **options)
-        where = f"{', '.join(args.group or [session.address])} port {session._context.port}"
+    interface = device.interface() if device else args.interface or "lo"
+    with Session(interface, on_event=printer.event, **opening) as session:
+        if device:
+            printing = device.subscribe(session, options)
+        else:
+            printing = [
+                session.subscribe(com_id, **options) for com_id in dict.fromkeys(args.com_id or [None])
+            ]
+        heard = dict.fromkeys(group for each in printing for group in each._group or [session.address])
+        where = f"{', '.join(heard)} port {session._context.port}"
         vlan = f" VLAN {args.vlan}" if args.vlan else ""
         lines = [f"listening on {' and '.join(session.interfaces)}: {where}{vlan}"]
         # From inside the wait, so that a signal that follows the line at once still gets the summary.
@@ -153,16 +173,21 @@ def run(args: argparse.Namespace) -> int:
         printer.done.set()
     if printer.failure:
         raise printer.failure
-    _summary(args, session, printer)
+    _summary(args, session, printer, printing)
     return int(finished and printer.received < (args.count or 0))
 
 
-def _summary(args: argparse.Namespace, session: Session, printer: _Printer) -> None:
+def _summary(
+    args: argparse.Namespace, session: Session, printer: _Printer, printing: list[Subscription]
+) -> None:
     counters = session.counters()
     totals = {
         name: counters["receive"][name]
         for name in ("missed", "duplicates", "dropped", "restarts", "timeouts")
     }
+    # Subscriptions that only watch have seen the same telegrams again.
+    for name in ("missed", "duplicates", "restarts"):
+        totals[name] = sum(each.counters()[name] for each in printing)
     if args.json:
         more: dict[str, Any] = {name: counters[name] for name in ("planes", "timing_log") if name in counters}
         if args.latency:

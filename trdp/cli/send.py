@@ -7,6 +7,7 @@ from typing import Any
 from trdp._errors import ParameterError
 from trdp._units import SECOND, format_duration, parse_duration
 from trdp.cli import _options
+from trdp.cli._device_options import add_device, add_names, check_device, names_options
 from trdp.cli._options import UsageError, duration, number, positive_duration
 from trdp.cli._output import emit, note, write_line
 from trdp.cli._sdt import add_sdt, sdt_from
@@ -90,11 +91,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     thread.add_argument("--cpu", type=number(0, 4095), metavar="N", help="pin it to this CPU")
     thread.add_argument("--lock-memory", action="store_true")
     add_sdt(parser)
+    add_device(parser, values=True)
+    add_names(parser)
 
 
 def _tsn_stream(args: argparse.Namespace) -> TsnStream | None:
     given = {name: getattr(args, name) for name in _TSN_ONLY if getattr(args, name) is not None}
-    if not (args.tsn or args.schedule):
+    if not (args.tsn or args.schedule or (args.config and given)):
         for name in given:
             raise UsageError(f"--{name.replace('_', '-')} is for TSN telegrams: add --tsn")
         return None
@@ -126,7 +129,7 @@ def _session_options(args: argparse.Namespace) -> dict[str, Any]:
         else:
             note(f"{event.kind}: {event.message}")
 
-    options = session_options(args) | {"ptp": args.ptp, "on_event": on_event}
+    options = session_options(args) | names_options(args) | {"ptp": args.ptp, "on_event": on_event}
     if args.priority or args.cpu is not None or args.lock_memory:
         options["realtime"] = Realtime(priority=args.priority, cpu=args.cpu, lock_memory=args.lock_memory)
     if args.schedule:
@@ -137,13 +140,26 @@ def _session_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(args: argparse.Namespace) -> int:
+    check_device(args)
+    if args.config:
+        return _run_device(args)
     if args.com_id is None or args.to is None:
-        raise UsageError("give --com-id and --to")
+        raise UsageError("give --com-id and --to, or --config")
     options = _session_options(args)
     stream = options["schedule"].stream(args.com_id) if args.schedule else None
     publish_options = _publish_options(args, stream.period_ns if stream else None)
     with Session(args.interface or "lo", **options) as session:
         publishers = [session.publish(args.com_id, args.to, **publish_options)]
+        _run_until_done(args, session, publishers)
+    return _summary(args, session, publishers)
+
+
+def _run_device(args: argparse.Namespace) -> int:
+    from trdp.cli._device import Sent
+
+    tsn, device = _tsn_stream(args), Sent(args)
+    with Session(device.interface(), **_session_options(args) | device.session_options()) as session:
+        publishers = device.publish(session, tsn)
         _run_until_done(args, session, publishers)
     return _summary(args, session, publishers)
 

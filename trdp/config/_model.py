@@ -131,7 +131,7 @@ class Telegram:
     cycle: float | None = None
     timeout: float | None = None
     """How long process data may stay away; for message data, how long its reply may take."""
-    on_timeout: str = "zero"
+    timeout_behavior: str = "zero"
     redundancy_group: int = 0
     protocol: str = "udp"
     confirm_timeout: float | None = None

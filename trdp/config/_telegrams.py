@@ -138,6 +138,8 @@ class InterfaceReader:
                     "has SDT parameters, but its data set does not end in a trailer, so it runs without SDT "
                     f"unless that is turned on: add an element sdt_trailer of {safe.trailer_size} UINT8"
                 ] = None
+            elif safe and telegram.dataset and (telegram.dataset.size or 0) % 4:
+                remarks["has SDT, which pads its data to a multiple of 4 bytes: pad the data set too"] = None
         for remark in remarks:
             self._warn(node, remark)
 
@@ -194,7 +196,7 @@ class InterfaceReader:
         return {
             "cycle": cycle,
             "timeout": timeout,
-            "on_timeout": (inherited | own).get("validity-behavior", "zero"),
+            "timeout_behavior": (inherited | own).get("validity-behavior", "zero"),
             "redundancy_group": own.get("redundant", 0),
         }
 
