@@ -222,6 +222,7 @@ def test_size_and_nesting_have_limits():
     [
         (lambda: one("UNIT16"), "did you mean UINT16"),
         (lambda: one("UINT8", scale=0), "the scale of element x"),
+        (lambda: one("UINT8", offset=2e30), "the offset of element x"),
         (lambda: one("CHAR8", scale=2), "not a number"),
         (lambda: one(Dataset("E", [])), "which is empty"),
         (lambda: one(one("CHAR8", array_size=0)), "has no count"),

@@ -12,7 +12,7 @@ from trdp.cli._output import note
 from trdp.cli._values import Values, follow_input
 from trdp.config import ConfigError, Endpoint, Telegram, load
 from trdp.core import telegram as received
-from trdp.core.device import Opener, choose_bus, choose_telegrams, readdressed
+from trdp.core.device import Opener, choose_bus, choose_telegrams, readdressed, session_defaults
 from trdp.core.publisher import Publisher
 from trdp.core.subscription import Subscription
 from trdp.net.interface import find_interface
@@ -49,8 +49,8 @@ class Described:
             return "lo"
         return self.bus.host_ip
 
-    def session_options(self) -> dict[str, Any]:
-        return {"port": self.args.port or self.bus.port, "md_port": self.bus.md_port}
+    def session_options(self, given: dict[str, Any]) -> dict[str, Any]:
+        return session_defaults(self.bus) | given
 
     def opener(self, session: Session, tsn: TsnStream | None = None) -> Opener:
         sdt = {"on": True, "off": False}.get(self.args.sdt)
@@ -68,8 +68,11 @@ class Sent(Described):
             sent = self.telegrams[:1]
         self.telegrams = [self._overridden(telegram) for telegram in sent]
         if not any(telegram.destinations for telegram in self.telegrams):
-            remedy = "give --to" if sent else "choose a telegram with --com-id and --to, or try --peer"
+            remedy = "give --to" if sent else "choose a telegram with --com-id and --to"
             raise ConfigError(f"the description has no process data with a destination to send: {remedy}")
+        for telegram in self.telegrams:
+            if not telegram.destinations:
+                note(f"warning: ComId {telegram.com_id} has no destination, and is not sent")
         self._publishers: dict[int, list[Publisher]] = {}
 
     def _overridden(self, telegram: Telegram) -> Telegram:
@@ -84,9 +87,9 @@ class Sent(Described):
             changes["destinations"] = (Endpoint(host=args.to, sdt=sdt),)
         return replace(telegram, **changes)
 
-    def session_options(self) -> dict[str, Any]:
+    def session_options(self, given: dict[str, Any]) -> dict[str, Any]:
         pulled = any(not telegram.cycle and not telegram.tsn for telegram in self.telegrams)
-        return super().session_options() | ({"pull_replies": "any"} if pulled else {})
+        return super().session_options(given) | ({"pull_replies": "any"} if pulled else {})
 
     def publish(self, session: Session, tsn: TsnStream | None) -> list[Publisher]:
         args, opener = self.args, self.opener(session, tsn)

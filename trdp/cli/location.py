@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import threading
 import time
+from typing import Any
 
 from trdp._errors import NetworkError
 from trdp._units import SECOND
@@ -13,12 +14,13 @@ from trdp.cli._gpsd import UNKNOWN, Gpsd, location
 from trdp.cli._options import number, positive_duration
 from trdp.cli._output import emit, note, write_line
 from trdp.cli._session import add_session, session_options, wait
-from trdp.core.publisher import Publisher
 from trdp.dataset import LOCATION
 from trdp.session import Session
 
 _GPSD_PORT = 2947
 _POLL = 0.05
+# Receivers report once a second, and the first telegram should not say `unknown` needlessly.
+_FIRST_REPORT = 1.5
 
 
 def _server(text: str) -> tuple[str, int]:
@@ -47,21 +49,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_names(parser)
 
 
-class _Feeder:
-    """Keeps the packet true: the latest report while that is fresh, and `unknown` otherwise."""
+class _Position:
+    """The latest report while that is fresh, and `unknown` otherwise."""
 
-    def __init__(self, gpsd: Gpsd, publisher: Publisher, max_age_ns: int) -> None:
-        self._gpsd, self._publisher, self._max_age_ns = gpsd, publisher, max_age_ns
+    def __init__(self, gpsd: Gpsd, max_age_ns: int) -> None:
+        self._gpsd, self._max_age_ns = gpsd, max_age_ns
+        self._values = UNKNOWN
         self._stale_ns = self._retry_ns = 0
         self.reports = 0
 
-    def step(self) -> None:
-        if time.monotonic_ns() >= self._stale_ns:
-            self._publisher.put(UNKNOWN)
-        if time.monotonic_ns() < self._retry_ns:
-            return
+    def read(self, timeout: float) -> dict[str, Any]:
+        if time.monotonic_ns() >= self._retry_ns:
+            self._ask(timeout)
+        return self._values if time.monotonic_ns() < self._stale_ns else UNKNOWN
+
+    def _ask(self, timeout: float) -> None:
         try:
-            report = self._gpsd.newest(_POLL)
+            report = self._gpsd.newest(timeout)
         except NetworkError as error:
             if not self._retry_ns:
                 note(f"warning: {error}")
@@ -69,8 +73,7 @@ class _Feeder:
             return
         self._retry_ns = 0
         if report:
-            self._publisher.put(location(report))
-            self._stale_ns = time.monotonic_ns() + self._max_age_ns
+            self._values, self._stale_ns = location(report), time.monotonic_ns() + self._max_age_ns
             self.reports += 1
 
 
@@ -78,27 +81,31 @@ def run(args: argparse.Namespace) -> int:
     options, done = session_options(args) | names_options(args), threading.Event()
     with contextlib.closing(Gpsd(*args.gpsd)) as gpsd, Session(args.interface or "lo", **options) as session:
         gpsd.connect()
+        position = _Position(gpsd, args.max_age)
         publisher = session.publish(
             args.com_id,
             args.to,
             cycle=args.cycle / SECOND,
             dataset=LOCATION,
-            data=UNKNOWN,
+            data=position.read(_FIRST_REPORT),
             qos=args.qos,
             count=args.count,
             topography=True,
         )
-        feeder = _Feeder(gpsd, publisher, args.max_age)
 
         def poll() -> float:
-            feeder.step()
+            publisher.put(position.read(_POLL))
             if args.count and publisher.counters()["sent"] >= args.count:
                 done.set()
             return _POLL / 5
 
         note(f"sending ComId {args.com_id} on {' and '.join(session.interfaces)}")
         wait(args.duration, done, poll)
-    totals = {"sent": session.counters()["send"]["sent"], "reports": feeder.reports, "dropped": gpsd.dropped}
+    totals = {
+        "sent": session.counters()["send"]["sent"],
+        "reports": position.reports,
+        "dropped": gpsd.dropped,
+    }
     if args.json:
         emit({"event": "summary", **totals})
     else:

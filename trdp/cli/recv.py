@@ -153,7 +153,7 @@ def run(args: argparse.Namespace) -> int:
         from trdp.cli._device import Heard
 
         device = Heard(args)
-        opening |= device.session_options()
+        opening = device.session_options(opening)
     printer = _Printer(args, device)
     options = _subscribe_options(args, printer)
     interface = device.interface() if device else args.interface or "lo"

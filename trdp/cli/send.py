@@ -158,7 +158,7 @@ def _run_device(args: argparse.Namespace) -> int:
     from trdp.cli._device import Sent
 
     tsn, device = _tsn_stream(args), Sent(args)
-    with Session(device.interface(), **_session_options(args) | device.session_options()) as session:
+    with Session(device.interface(), **device.session_options(_session_options(args))) as session:
         publishers = device.publish(session, tsn)
         _run_until_done(args, session, publishers)
     return _summary(args, session, publishers)

@@ -14,6 +14,7 @@ from trdp._units import is_multicast
 from trdp.config import BusInterface, ConfigError, Device, Endpoint, SdtParameter, Telegram, load
 from trdp.config._trailer import without_trailer
 from trdp.core.context import log
+from trdp.core.names import Names
 from trdp.dataset._layout import did_you_mean
 from trdp.net.transport import TsnStream
 
@@ -54,8 +55,7 @@ def open_device(
         topography = any(
             options.get(name) for name in ("follow_train", "etb_topo_count", "op_trn_topo_count")
         )
-    ports = {"port": bus.port, "md_port": bus.md_port}
-    session = open_session(interface or bus.host_ip or bus.name, **ports | options)
+    session = open_session(interface or bus.host_ip or bus.name, **session_defaults(bus) | options)
     try:
         opener = Opener(session, tsn=tsn or TsnStream(), sdt=sdt, consist_uuid=consist_uuid)
         for telegram in chosen:
@@ -67,6 +67,11 @@ def open_device(
         session.close()
         raise
     return session
+
+
+def session_defaults(bus: BusInterface) -> dict[str, Any]:
+    # Even with nowhere to look, a resolver says what to do about a name.
+    return {"port": bus.port, "md_port": bus.md_port, "names": Names()}
 
 
 def readdressed(device: Device, addresses: Mapping[str, str]) -> Device:

@@ -152,7 +152,9 @@ class Resolver:
                     if len(self._cache) > MAX_NAMES:
                         del self._cache[next(iter(self._cache))]
                 return address
-        raise silent or ParameterError(f"the name {name} is unknown: correct it, or add it to a hosts file")
+        raise silent or ParameterError(
+            f"the name {name} is unknown: give a hosts file or a name server that has it, or its address"
+        )
 
     def _ask_tcn_dns(self, name: str) -> _Lookup:
         deadline_ns = self._driver.monotonic_ns() + self._timeout_ns
