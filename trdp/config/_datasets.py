@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from trdp._errors import ParameterError
 from trdp.config._xml import Node, Problems
 from trdp.dataset import Dataset, Element
-from trdp.dataset._layout import did_you_mean
 from trdp.dataset._types import NUMBERS, TYPES
 
 _BY_NUMBER = {number: name for name, (number, _) in reversed(TYPES.items())}
@@ -36,7 +35,7 @@ class Definitions:
             if own is node:
                 continue
             again = f"<{tag}> {id} is defined again after line {own.line}"
-            if _content(own) == _content(node):
+            if _alike(own, node):
                 problems.warn(node, f"{again}: remove one")
             else:
                 own.error = problems.error(node, f"{again}, differently: remove one, or give it another id")
@@ -48,8 +47,12 @@ class Definitions:
         return self._own.get((user.file, id)) or self.first.get(id)
 
 
-def _content(node: Node) -> object:
-    return node.values, [child.values for child in node.children]
+def _alike(a: Node, b: Node) -> bool:
+    return (
+        a.values == b.values
+        and len(a.children) == len(b.children)
+        and all(map(_alike, a.children, b.children))
+    )
 
 
 class Datasets:
@@ -62,7 +65,7 @@ class Datasets:
                 self._visit(node)
         for node in self.definitions:
             first = self.definitions.first[node.values["id"]]
-            if first is not node and _content(first) != _content(node):
+            if first is not node and not _alike(first, node):
                 problems.warn(
                     node,
                     f"data set {node.values['id']} differs from that in {first.file}: each file uses its own",
@@ -159,7 +162,7 @@ class Datasets:
             word = node.values["type"].upper()
             if (word := _SHORT_NAMES.get(word, word)) in TYPES:
                 return str(word)
-            hint = "give CHAR8 with an array-size" if "STR" in word else did_you_mean(word, TYPES)
+            hint = "give CHAR8 with an array-size" if "STR" in word else self._problems.suggest(word, TYPES)
             raise ParameterError(f"{name} has the unknown type {word}: {hint or 'give one such as UINT16'}")
         if number in _BY_NUMBER:
             return _BY_NUMBER[number]

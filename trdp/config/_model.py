@@ -216,7 +216,8 @@ def _without_address(interface: BusInterface) -> BusInterface:
 
 def _swapped(telegram: Telegram) -> Telegram:
     own = telegram.interface.host_ip or ""
-    sent_sdt = next((end.sdt for end in telegram.destinations if end.sdt), telegram.sdt)
+    first_sdt = telegram.sdt
+    sent_sdt = next((end.sdt for end in telegram.destinations if end.sdt), first_sdt)
     destinations = [end for end in telegram.destinations if end.multicast]
     if telegram.receives and not destinations:
         # Only in a telegram that the device does not send can a destination be the device itself.
@@ -228,7 +229,7 @@ def _swapped(telegram: Telegram) -> Telegram:
         sends=telegram.receives,
         receives=telegram.sends,
         sources=(Endpoint(host="", sdt=sent_sdt),) if telegram.sends else (),
-        destinations=tuple(replace(end, sdt=telegram.sdt) for end in destinations),
+        destinations=tuple(replace(end, sdt=first_sdt) for end in destinations),
     )
 
 

@@ -2,14 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from trdp._errors import ParameterError
 from trdp._units import U32, ip_number, ip_text
 from trdp.config._xml import Node, Problems
 from trdp.dataset._dataset import MAX_SIZE
-from trdp.dataset._layout import did_you_mean
 
 MAX_VALUE_LENGTH = 1000
 
@@ -179,7 +178,7 @@ def check(node: Node, problems: Problems) -> None:
     seen = set()
     for child in node.children:
         if child.tag not in allowed:
-            remedy = _remedy(child.tag, allowed, problems)
+            remedy = problems.suggest(child.tag, allowed) or "remove it"
             problems.warn(child, f"<{child.tag[:100]}> is unknown in <{node.tag}> and ignored: {remedy}")
             continue
         check(child, problems)
@@ -202,7 +201,7 @@ def _check_attributes(node: Node, problems: Problems) -> None:
     for name, text in given.items():
         convert = converters.get(name)
         if convert is None:
-            remedy = _remedy(name, converters, problems)
+            remedy = problems.suggest(name, converters) or "remove it"
             problems.warn(
                 node, f"the attribute {name[:100]} of <{node.tag}> is unknown and ignored: {remedy}"
             )
@@ -221,8 +220,3 @@ def _check_attributes(node: Node, problems: Problems) -> None:
     for name in required:
         if not given.get(name):
             problems.error(node, f"<{node.tag}> has no {name}: add it")
-
-
-def _remedy(name: str, known: Iterable[str], problems: Problems) -> str:
-    # Finding a similar word is slow, and nobody will read it once the list is full.
-    return "" if problems.full else did_you_mean(name, known) or "remove it"

@@ -6,11 +6,13 @@ import codecs
 import itertools
 import re
 import sys
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 from xml.parsers import expat
 
 from trdp.config._model import ConfigError, Problem
+from trdp.dataset._layout import did_you_mean
 
 MAX_FILE_BYTES = 32 << 20
 MAX_NODES = 500_000
@@ -74,9 +76,9 @@ class Problems:
         self._found: dict[str, list[Problem]] = {"warnings": [], "errors": []}
         self._dropped = {"warnings": 0, "errors": 0}
 
-    @property
-    def full(self) -> bool:
-        return len(self._found["warnings"]) >= MAX_PROBLEMS
+    def suggest(self, word: str, known: Iterable[str]) -> str:
+        # Finding a similar word is slow, and nobody reads the remedies of so many problems.
+        return "" if any(self._dropped.values()) else did_you_mean(word, known)
 
     def _add(self, kind: str, node: Node, message: str) -> Problem:
         problem = Problem(node.file, node.line, message)

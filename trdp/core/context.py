@@ -14,6 +14,7 @@ from trdp.net.transport import Extras, Transport
 
 log = logging.getLogger("trdp")
 _GOOD_NEWS = {"resumed", "link_up", "plane_up", "sdt_safe", "sync_locked", "topography", "timing_mode"}
+_GOOD_NEWS |= {"names_resolved"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,6 +86,8 @@ class Context:
     md_port: int
     topography: Topography = field(default_factory=Topography)
     resolver: Callable[[str], int] = ip_number
+    expires: Callable[[str], bool] = lambda name: False
+    """Whether a name's address holds only until the next inauguration."""
     observers: list[Callable[[Event], object]] = field(default_factory=list)
     watched: bool = False
     """Whether the application is among the observers."""

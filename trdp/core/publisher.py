@@ -77,6 +77,8 @@ class Publisher:
     """Made by `Session.publish`. Any thread may use it."""
 
     _stream: Stream
+    _copies: tuple[Publisher, ...] = ()
+    """The same telegram for its other destinations, which follow what is done to this one."""
 
     def __init__(
         self, service: Sending, com_id: int, destination: str | Sequence[str], options: PublishOptions
@@ -94,6 +96,11 @@ class Publisher:
         self._sealer: Sealer | None = None
         self._outbox = self._new_outbox(options)
         self._route = self._new_route(options)
+        # An address from a name server may be another device's after an inauguration.
+        expires = any(
+            map(self._context.expires, [destination] if isinstance(destination, str) else destination)
+        )
+        self._addressed_for = self._context.topography if expires else None
         self._producer = hook(options, "producer")
         lead = options.get("producer_lead")
         self._producer_lead_ns = (
@@ -195,7 +202,12 @@ class Publisher:
 
     @property
     def _speaks(self) -> bool:
-        return self._has_data and self._outbox.leader and self._outbox.is_current(self._context.topography)
+        current = self._outbox.is_current(self._context.topography) and self._addressed
+        return self._has_data and self._outbox.leader and current
+
+    @property
+    def _addressed(self) -> bool:
+        return self._addressed_for in (None, self._context.topography)
 
     @property
     def _answers_pulls(self) -> bool:
@@ -214,11 +226,20 @@ class Publisher:
         self._offer()
 
     def _resolve_again(self) -> None:
+        topography = self._context.topography
         destinations = self._service.destinations(self._destination)
         with self._service.lock:
-            if not self._closed and destinations != self._route.destinations:
+            if self._closed:
+                return
+            if destinations != self._route.destinations:
                 self._route = replace(self._route, destinations=destinations)
                 self._stream.redirect(self._route)
+            if not self._addressed:
+                self._addressed_for = topography
+                self._offer()
+
+    def _open_copies(self) -> list[Publisher]:
+        return [copy for copy in self._copies if not copy._closed]
 
     def _check_open(self) -> None:
         if self._closed:
@@ -238,6 +259,8 @@ class Publisher:
             self._check_open()
             self._accept(data)
             self._offer()
+            for copy in self._copies and self._open_copies():
+                copy.put(data)
 
     def send(self, data: Any = None, *, at_ns: int | None = None) -> None:
         """Put `data`, if given, and send one telegram outside any cycle: now, or at an instant of CLOCK_TAI.
@@ -253,6 +276,10 @@ class Publisher:
                 self.put(data)
             if not self._outbox.is_current(self._context.topography):
                 raise TopographyError(self._mismatch())
+            if not self._addressed:
+                raise TopographyError(
+                    f"ComId {self.com_id}: its destination is being looked up again: wait for names_resolved"
+                )
             if not self._has_data:
                 raise ParameterError(f"ComId {self.com_id} has no data yet: give some")
             shot = (self._datagram, self._outbox.epoch, at_ns) if self._outbox.leader else None
@@ -266,6 +293,8 @@ class Publisher:
             raise LimitError(
                 "too many telegrams are waiting for their launch times: send them nearer the time"
             )
+        for copy in self._copies and self._open_copies():
+            copy.send(at_ns=at_ns)
 
     def _check_launch(self, at_ns: int) -> None:
         if not self._route.tsn:
@@ -292,6 +321,8 @@ class Publisher:
             self._outbox.topography = counters
             self._renew()
         self._service.report_mismatches([self])
+        for copy in self._open_copies():
+            copy.set_topography(**counters._asdict())
 
     def counters(self) -> dict[str, Any]:
         with self._service.lock:
@@ -308,7 +339,8 @@ class Publisher:
 
     def close(self) -> None:
         """Stop. Telegrams given to `send` have a second to leave."""
-        self._service.unpublish(self)
+        for publisher in (self, *self._copies):
+            self._service.unpublish(publisher)
 
     def __enter__(self) -> Self:
         return self
