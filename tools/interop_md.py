@@ -9,14 +9,12 @@ import argparse
 import contextlib
 import re
 import sys
-import tempfile
-import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 import trdp
+from interop import PASS, Mismatch, Program, add_peer, expect, print_table, verdict
 from lab import Host, Lab
 
 CALLER, REPLIER, SECOND_REPLIER, GROUP = "10.0.1.1", "10.0.1.2", "10.0.1.3", "239.2.24.1"
@@ -55,15 +53,6 @@ _KINDS = [("", way) for way in _WAYS[:3]] + [(answer, way) for answer in ("Mp", 
 PATTERNS = [Pattern(1000 * number, *kind) for number, kind in enumerate(_KINDS, 1)]
 
 
-class Mismatch(Exception):
-    pass
-
-
-def expect(condition: object, problem: str) -> None:
-    if not condition:
-        raise Mismatch(problem)
-
-
 def our_text(com_id: int) -> str:
     """As long as a message allows, so that the peer prints, and we compare, every byte."""
     return "".join(f"[{com_id}/{number}]" for number in range(SIZE // 7))[: SIZE - 1]
@@ -84,25 +73,7 @@ def check_content(message: trdp.Reply | trdp.Request, com_id: int, kind: str) ->
     expect(message.pdu.status == 0, f"the status is {message.pdu.status}")
 
 
-class Peer:
-    """A running trdp-md-test, and what it has printed."""
-
-    def __init__(self, host: Host, folder: Path, log: Path, *arguments: object) -> None:
-        self._log = log
-        with log.open("w") as output:
-            command = "stdbuf", "-oL", folder / "trdp-md-test", *arguments
-            host.start(*command, stdout=output, stderr=output)
-
-    @property
-    def output(self) -> str:
-        return self._log.read_text("latin-1")
-
-    def wait(self, ready: Callable[[str], object], problem: str, patience: float = TIMEOUT) -> None:
-        until = time.monotonic() + patience
-        while not ready(self.output):
-            expect(time.monotonic() < until, problem)
-            time.sleep(0.05)
-
+class Peer(Program):
     def saw(self, com_id: int, kind: str, times: int = 1) -> None:
         self.wait(
             lambda output: (
@@ -111,14 +82,6 @@ class Peer:
             ),
             f"TCNOpen did not print our {kind} unchanged",
         )
-
-
-def _verdict(check: Callable[..., None], *arguments: Any) -> str:
-    try:
-        check(*arguments)
-    except (Mismatch, trdp.TrdpError) as error:
-        return f"FAIL: {error}"
-    return "pass"
 
 
 def _call(session: trdp.Session, pattern: Pattern, peers: list[Peer]) -> None:
@@ -143,7 +106,13 @@ def _call(session: trdp.Session, pattern: Pattern, peers: list[Peer]) -> None:
         expect("!!!" not in peer.output, "TCNOpen reported an error")
 
 
-def as_caller(folder: Path, scratch: Path) -> dict[int, str]:
+def _start_replier(host: Host, address: str, program: Path) -> Peer:
+    peer = Peer(host, program, "replier", address, CALLER, GROUP)
+    peer.wait(lambda _: GROUP in host.run("ip", "maddr").stdout, "TCNOpen's replier did not start")
+    return peer
+
+
+def as_caller(program: Path) -> dict[int, str]:
     with Lab() as lab:
         ours, *theirs = lab.bridge(3)
         peers: list[Peer] = []
@@ -152,13 +121,43 @@ def as_caller(folder: Path, scratch: Path) -> dict[int, str]:
             for pattern in sorted(PATTERNS, key=lambda item: item.repliers):
                 if len(peers) < pattern.repliers:
                     host, address = theirs[len(peers)], (REPLIER, SECOND_REPLIER)[len(peers)]
-                    peers.append(Peer(host, folder, scratch / address, "replier", address, CALLER, GROUP))
-                    peers[-1].wait(
-                        lambda _, host=host: GROUP in host.run("ip", "maddr").stdout,  # type: ignore[misc]
-                        "TCNOpen's replier did not start",
-                    )
-                results[pattern.com_id] = _verdict(_call, session, pattern, peers)
+                    peers.append(_start_replier(host, address, program))
+                results[pattern.com_id] = verdict(_call, session, pattern, peers)
         return results
+
+
+def _no_listener(session: trdp.Session, transport: Literal["udp", "tcp"]) -> None:
+    try:
+        session.request(5000, REPLIER, destination_uri="nobody", transport=transport, timeout=TIMEOUT)
+    except trdp.ReplierError as error:
+        return expect(error.status == -3, f"the status is {error.status}")
+    raise Mismatch("TCNOpen replied")
+
+
+def _overlapping(session: trdp.Session) -> None:
+    options: Any = {"transport": "tcp", "destination_uri": URI, "source_uri": URI}
+    for call in [session.start_request(4000, REPLIER, b"x" * size + b"\0", **options) for size in range(8)]:
+        check_content(call.result(), 4001, "Mp")
+
+
+def _statistics(session: trdp.Session) -> None:
+    values = session.statistics(REPLIER, timeout=TIMEOUT)
+    expect(values["version"].startswith("3.") and values["address"] == REPLIER, f"got {values}")
+
+
+def beyond_the_patterns(program: Path) -> dict[str, str]:
+    with Lab() as lab:
+        ours, theirs = lab.pair()
+        _start_replier(theirs, REPLIER, program)
+        with ours.entered(), trdp.Session(CALLER) as session:
+            return {
+                "Statistics, with no convention named": verdict(_statistics, session),
+                "Eight requests at once on one TCP connection, of 1 to 8 bytes": verdict(
+                    _overlapping, session
+                ),
+                "'Me' -3 for an unknown URI, over UDP": verdict(_no_listener, session, "udp"),
+                "'Me' -3 for an unknown URI, over TCP": verdict(_no_listener, session, "tcp"),
+            }
 
 
 def _listen(session: trdp.Session, pattern: Pattern, received: list[trdp.Request]) -> None:
@@ -189,7 +188,7 @@ def _judge(pattern: Pattern, received: list[trdp.Request], peer: Peer, first_rou
     expect(re.search(rf"test {pattern.com_id // 1000} : 0 errors", first_round), "TCNOpen counted an error")
 
 
-def as_replier(folder: Path, scratch: Path) -> dict[int, str]:
+def as_replier(program: Path) -> dict[int, str]:
     received: dict[int, list[trdp.Request]] = {pattern.com_id: [] for pattern in PATTERNS}
     with Lab() as lab, contextlib.ExitStack() as sessions:
         theirs, *ours = lab.bridge(3)
@@ -199,32 +198,31 @@ def as_replier(folder: Path, scratch: Path) -> dict[int, str]:
                 for pattern in PATTERNS:
                     if pattern.repliers >= number:
                         _listen(session, pattern, received[pattern.com_id])
-        peer = Peer(theirs, folder, scratch / CALLER, "caller", CALLER, REPLIER, GROUP, "", 2)
+        peer = Peer(theirs, program, "caller", CALLER, REPLIER, GROUP, "", 2)
         peer.wait(lambda output: re.search(r"test 11 : \d+ errors", output), "TCNOpen did not finish", 150)
         output = peer.output
-        return {item.com_id: _verdict(_judge, item, received[item.com_id], peer, output) for item in PATTERNS}
+        return {item.com_id: verdict(_judge, item, received[item.com_id], peer, output) for item in PATTERNS}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument(
-        "--peer", type=Path, required=True, metavar="DIR", help="the folder with trdp-md-test"
-    )
-    folder = parser.parse_args().peer.resolve()
-    if not (folder / "trdp-md-test").is_file():
-        parser.error(f"{folder} holds no trdp-md-test")
+    add_peer(parser, "--peer", "trdp-md-test")
+    program = parser.parse_args().peer / "trdp-md-test"
     try:
-        with tempfile.TemporaryDirectory() as scratch:
-            columns = as_caller(folder, Path(scratch)), as_replier(folder, Path(scratch))
+        columns = as_caller(program), as_replier(program)
+        further = beyond_the_patterns(program)
     except Mismatch as error:
         sys.exit(f"error: {error}")
-    print("| ComId | Exchange | Over | trdp calls | trdp replies |\n|---|---|---|---|---|")
-    for pattern in PATTERNS:
-        cells = pattern.com_id, pattern.exchange, pattern.way, *(column[pattern.com_id] for column in columns)
-        print("|", " | ".join(map(str, cells)), "|")
-    return int(any(result != "pass" for column in columns for result in column.values()))
+    rows = [
+        (item.com_id, item.exchange, item.way, *(column[item.com_id] for column in columns))
+        for item in PATTERNS
+    ]
+    passed = print_table(("ComId", "Exchange", "Over", "trdp calls", "trdp replies"), rows)
+    print()
+    print_table(("Also asked of TCNOpen's replier", "Result"), further.items())
+    return int(not passed or set(further.values()) != {PASS})
 
 
 if __name__ == "__main__":

@@ -184,6 +184,37 @@ def test_the_echo_steals_no_port_but_two_listening_sessions_collide(site):
     assert md(first)["udp"]["listeners"] == 1
 
 
+def test_sessions_on_one_address_can_all_serve_a_group(site):
+    sessions = site.session(1), site.session(1)
+    with site.hosts[1].entered():
+        for number, session in enumerate(sessions):
+            session.listen(1, lambda request, number=number: bytes([number]), group=GROUP)
+    raw = site.udp()
+    raw.send(request(), (GROUP, 17225))
+    assert {raw.pdu().data for _ in sessions} == {b"\0", b"\1"}
+
+
+def test_a_forked_child_does_not_disturb_the_parent(site):
+    site.listen(1, echo)
+    here = site.session()
+    here.request(1, THERE, transport="tcp")
+    if not (child := os.fork()):
+        try:
+            here.request(1, THERE)
+        except trdp.ClosedError:
+            site.there.close()
+            os._exit(0)
+        finally:
+            os._exit(1)
+    assert os.waitpid(child, 0)[1] == 0
+    assert [here.request(1, THERE, b"x", transport=name).data for name in ("udp", "tcp")] == [b"x", b"x"]
+
+
+def test_a_reply_sent_just_before_closing_arrives_whole(site):
+    site.listen(1, lambda request: (request.reply(bytes(65388)), site.there.close())[0])
+    assert len(site.session().request(1, THERE, transport="tcp").data) == 65388
+
+
 def test_a_tcp_caller_steals_no_port(site):
     site.listen(1, echo)
     site.session().request(1, THERE, transport="tcp")
@@ -358,6 +389,11 @@ def test_a_refused_or_lost_connection_is_an_error_and_the_next_call_reconnects(s
     for send in here.notify, here.request:
         with pytest.raises(trdp.NetworkError, match="refused"):
             send(1, THERE, transport="tcp")
+    ended = []
+    refused = here.start_request(1, THERE, transport="tcp", callback=ended.append)
+    assert eventually(lambda: ended) == [refused]
+    with pytest.raises(trdp.NetworkError, match="refused"):
+        refused.result()
     accept = site.door()
     call = here.start_request(1, THERE, timeout=None, transport="tcp")
     accept().sock.close()

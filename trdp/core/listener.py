@@ -187,7 +187,10 @@ class Listener(Waitable):
             first = self._alone_in_group()
             service.replier.add(wanted)
             try:
-                if not wanted.tcp:
+                if wanted.group and not self._confirm:
+                    # Nothing is due on our own address, so other sessions there may serve the group too.
+                    service.stand_by()
+                elif not wanted.tcp:
                     service.transport.claim("udp")
                 if wanted.tcp is not False:
                     service.transport.claim("tcp")

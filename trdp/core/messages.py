@@ -3,9 +3,9 @@
 import threading
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
-from trdp._errors import ClosedError, ParameterError, TimeoutExpired, TrdpError
+from trdp._errors import ClosedError, NetworkError, ParameterError, TimeoutExpired, TrdpError
 from trdp._units import SECOND, Duration, in_range, to_ns
 from trdp.core.message_options import (
     MAX_STATUS,
@@ -17,7 +17,7 @@ from trdp.core.message_options import (
 )
 from trdp.core.message_service import MessageService
 from trdp.engine.caller import Exchange
-from trdp.engine.channel import Peer, broken
+from trdp.engine.channel import Channel, Peer, broken
 from trdp.engine.outcomes import ConfirmTimeout, ReplyTimeout, StatusError
 from trdp.engine.topography import Topography
 from trdp.wire.md import encode_md
@@ -286,9 +286,17 @@ def start_request(
     with service.lock:
         if callback:
             service.need_callback()
-        exchange = _exchange(service, plan, data, train)
-        service.start(exchange, False)
-        return Call(service, exchange, plan.reply_coding, callback)
+        try:
+            exchange = _exchange(service, plan, data, train)
+            service.start(exchange, False)
+        except NetworkError as error:
+            # Whether a refusal comes at once or later is chance: the application gets both the same way.
+            exchange = Exchange(plan, NO_SESSION, b"", cast(Channel, None), train)
+            exchange.done, exchange.error = True, error
+        call = Call(service, exchange, plan.reply_coding, callback)
+        if exchange.done:
+            call._progress()
+        return call
 
 
 def request(

@@ -9,7 +9,7 @@ import socket
 
 from trdp._errors import NetworkError
 from trdp._units import ip_text
-from trdp.engine.channel import Channel, Connection, Peer, Receiver
+from trdp.engine.channel import Connection, Peer, Receiver
 from trdp.net import udp
 from trdp.net.interface import Interface
 from trdp.net.md_poll import BATCH, Poller
@@ -72,7 +72,7 @@ class MdSockets:
                 self.calling.handle(events)
         self._streams.advance(now_ns)
 
-    def datagrams(self) -> Channel:
+    def datagrams(self) -> Datagrams:
         """The channel for our own notifications and requests over UDP."""
         if self._ephemeral.sock is None:
             self._need_address()
@@ -111,7 +111,8 @@ class MdSockets:
         self._wanted.add(transport)
 
     def join(self, group: int) -> None:
-        channel = self._groups.get(group) or Datagrams(self._receiver, self.serving, group, self._unicast)
+        ways_out = self._unicast, self.datagrams()
+        channel = self._groups.get(group) or Datagrams(self._receiver, self.serving, group, ways_out)
         channel.use(udp.group_socket(self._interface, group, self._port), self._interface)
         self._groups[group] = channel
 

@@ -27,6 +27,8 @@ _CHUNK = 1 << 16
 _READING = EPOLLIN | EPOLLRDHUP
 _OPTIONS = (
     (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
+    # Room for whole messages, so that a reply sent just before the session closes still leaves.
+    (socket.SOL_SOCKET, socket.SO_SNDBUF, 3 << 16),
     # These find a peer that vanished while a request waits for ever.
     (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
     (socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 30),

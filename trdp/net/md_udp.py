@@ -2,6 +2,7 @@
 
 import errno
 import socket
+from collections.abc import Sequence
 
 from trdp._errors import NetworkError, TrdpError
 from trdp.engine.channel import Congested, Marks, Peer, Receiver
@@ -19,7 +20,7 @@ class Datagrams:
     tcp = False
 
     def __init__(
-        self, receiver: Receiver, poller: Poller, group: int = 0, way_out: "Datagrams | None" = None
+        self, receiver: Receiver, poller: Poller, group: int = 0, ways_out: Sequence["Datagrams"] = ()
     ) -> None:
         self.group = group
         self.users = 0
@@ -27,7 +28,8 @@ class Datagrams:
         self.sock: socket.socket | None = None
         self._receive = receiver.receive
         self._poller = poller
-        self._way_out = way_out
+        self._ways_out = ways_out
+        """A group's socket cannot send: its replies leave by the first of these that is open."""
         self._marks: Marks | None = None
 
     def use(self, sock: socket.socket | None, interface: Interface) -> None:
@@ -39,8 +41,9 @@ class Datagrams:
             self._poller.add(sock, self._drain if self._poller.shared else self._read)
 
     def send(self, message: bytes, peer: Peer, marks: Marks) -> TrdpError | None:
-        if self._way_out:
-            return self._way_out.send(message, peer, marks)
+        for channel in self._ways_out:
+            if channel.sock:
+                return channel.send(message, peer, marks)
         try:
             if self.sock is None:
                 raise OSError(errno.ENETDOWN, "the interface has no address")
