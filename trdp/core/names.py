@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import os
 import socket
 import threading
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -116,23 +117,34 @@ class Resolver:
     def _needs_server(self, name: str) -> bool:
         return bool(name.strip("0123456789.")) and name.lower() not in self._hosts
 
-    def __call__(self, uri: str) -> int:
+    def _known(self, uri: str) -> int | None:
         name = _host(uri) if isinstance(uri, str) else uri
         if not isinstance(name, str) or not self._needs_server(name):
             return self._hosts.get(str(name).lower()) or ip_number(name)
         _, address, topography = self._cache.get(name.lower(), (name, 0, None))
-        if topography == self._context.topography:
-            return address
-        if self._renewing_thread == threading.get_ident():
-            self._wanted.append(name)
-            raise self._failures.get(name.lower()) or NetworkError(f"{name} has yet to be looked up again")
-        nobody_notifies = threading.Condition()
-        for _ in (lookup := self._look_up(name)):
-            if self._context.closed:
-                lookup.close()
-            self._context.check_open()
-            self._driver.wait(nobody_notifies, lambda: False, _POLL_NS)
-        return self(name)
+        return address if topography == self._context.topography else None
+
+    def steps(self, uri: str) -> Iterator[None]:
+        """Yields while the name is being looked up, for a caller that waits in its own way."""
+        # An inauguration during a look-up makes its answer useless.
+        while self._known(uri) is None:
+            name = _host(uri)
+            if self._renewing_thread == threading.get_ident():
+                self._wanted.append(name)
+                raise self._failures.get(name.lower()) or NetworkError(
+                    f"{name} has yet to be looked up again"
+                )
+            with contextlib.closing(self._look_up(name)) as lookup:
+                for _ in lookup:
+                    yield
+                    self._context.check_open()
+
+    def __call__(self, uri: str) -> int:
+        while (address := self._known(uri)) is None:
+            nobody_notifies = threading.Condition()
+            for _ in self.steps(uri):
+                self._driver.wait(nobody_notifies, lambda: False, _POLL_NS)
+        return address
 
     def _look_up(self, name: str) -> _Lookup:
         """Ends with the name in the cache, or raises."""
