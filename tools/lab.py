@@ -52,8 +52,12 @@ class Host:
 
     def start(self, *command: object, **options: Any) -> subprocess.Popen[str]:
         """Start a program, with pipes unless told otherwise. It is killed when the lab closes."""
-        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        process = subprocess.Popen(self._inside(command), text=True, **(pipes | options))
+        options = {
+            "stdin": subprocess.DEVNULL,
+            "stdout": subprocess.PIPE,
+            "stderr": subprocess.PIPE,
+        } | options
+        process = subprocess.Popen(self._inside(command), text=True, **options)
         self._processes.append(process)
         return process
 
@@ -98,9 +102,9 @@ class Lab:
         self.link(a, b, queues=queues)
         return a, b
 
-    def bridge(self, count: int) -> list[Host]:
+    def bridge(self, count: int, switch: Host | None = None) -> list[Host]:
         """Hosts 10.0.1.1 and up, each with eth0 on one bridge."""
-        switch = self.host()
+        switch = switch or self.host()
         switch.ip("link add br0 type bridge mcast_snooping 0", "link set br0 up")
         hosts = [self.host() for _ in range(count)]
         for number, host in enumerate(hosts, 1):

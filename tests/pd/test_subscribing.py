@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import trdp
-from trdp.engine import receiver
+from trdp.engine import delivery, receiver
 from trdp.testing import Network
 
 TOP = 2**32 - 1
@@ -197,10 +197,10 @@ def test_recv_gives_up_after_its_timeout_and_iteration_ends_at_close(network, b,
 
 def test_a_full_queue_drops_the_oldest_and_counts_it(b, inject, taken):
     subscription, short = b.subscribe(1), b.subscribe(1, queue=2)
-    for sequence in range(receiver.MAX_QUEUE + 1):
+    for sequence in range(delivery.MAX_QUEUE + 1):
         inject(sequence)
     assert taken(subscription)[0].sequence == subscription.counters()["overflowed"] == 1
-    assert [telegram.sequence for telegram in taken(short)] == [receiver.MAX_QUEUE - 1, receiver.MAX_QUEUE]
+    assert [telegram.sequence for telegram in taken(short)] == [delivery.MAX_QUEUE - 1, delivery.MAX_QUEUE]
 
 
 def test_queues_that_nobody_reads_share_one_budget(b, inject, taken):
@@ -209,7 +209,7 @@ def test_queues_that_nobody_reads_share_one_budget(b, inject, taken):
     for sequence in range(100):
         inject(sequence)
     assert len(taken(subscriptions[0])) == 100
-    assert sum(100 - each.counters()["overflowed"] for each in subscriptions[1:]) <= receiver.MAX_UNREAD
+    assert sum(100 - each.counters()["overflowed"] for each in subscriptions[1:]) <= delivery.MAX_UNREAD
 
 
 @pytest.mark.parametrize(
@@ -256,3 +256,60 @@ def test_a_bad_option_is_refused_and_leaves_nothing_behind(b, options, words):
 def test_a_misspelt_option_is_not_ignored(b):
     with pytest.raises(TypeError, match="timeuot"):
         b.subscribe(1, timeuot=1)
+
+
+def test_a_subscription_that_is_only_polled_stops_queueing_until_it_is_read(b, inject, taken):
+    subscription = b.subscribe(1)
+    for sequence in range(2000):
+        inject(sequence)
+        assert subscription.latest.sequence == sequence
+    assert subscription.recv(0).sequence == 1999
+    inject(2000)
+    assert [telegram.sequence for telegram in taken(subscription)] == [2000]
+    assert subscription.counters()["overflowed"] == 0
+
+
+def test_our_own_multicast_is_no_drop(network, a):
+    a.subscribe(1, group="239.1.1.1")
+    a.publish(2, "239.1.1.1", cycle=0.01)
+    network.run(0.1)
+    assert a.counters()["receive"]["dropped"] == {}
+
+
+STEPS = st.sampled_from(["next"] * 6 + "same jump zero corrupt cut source wait topography renew size".split())
+
+
+@given(st.lists(STEPS, max_size=40))
+def test_the_shortcut_for_repeated_headers_changes_no_result(steps):
+    def outcome(remember):
+        with Network() as network, pytest.MonkeyPatch.context() as patch:
+            if not remember:
+                patch.setattr(receiver.Receiver, "_remember", lambda *_: None)
+            got, events = [], []
+            session = network.session("10.0.0.2", echo=False, etb_topo_count=1, on_event=events.append)
+            subscription = session.subscribe(1, timeout=0.1, callback=got.append)
+            sequence = 0
+            for step in steps:
+                sequence = 0 if step == "zero" else sequence + {"same": 0, "jump": 5}.get(step, 1)
+                data = b"longer data" if step == "size" else b"data"
+                datagram = trdp.encode(trdp.Pdu(com_id=1, sequence=sequence, etb_topo_count=1, data=data))
+                datagram = {"corrupt": datagram[:36] + bytes(8), "cut": datagram[:-1]}.get(step, datagram)
+                if step == "topography":
+                    session.set_topography(etb_topo_count=3 - session.etb_topo_count, op_trn_topo_count=0)
+                if step == "renew":
+                    subscription.set_topography(etb_topo_count=sequence % 3, op_trn_topo_count=0)
+                network.inject(datagram, source=f"10.0.0.{8 + (step == 'source')}", destination="10.0.0.2")
+                network.run(0.2 if step == "wait" else 0.01)
+            return [(each.source, each.sequence, each.data) for each in got], events, session.counters()
+
+    assert outcome(True) == outcome(False)
+
+
+def test_shortcuts_are_forgotten_at_their_limit(network, b):
+    subscription = b.subscribe(1, queue=0)
+    for n in range(receiver.MAX_SHORTCUTS + 1):
+        datagram = trdp.encode(trdp.Pdu(com_id=1, sequence=n, service_id=n))
+        network.inject(datagram, source="10.0.0.9", destination="10.0.0.2")
+    network.run(0.001)
+    assert subscription.counters()["received"] == receiver.MAX_SHORTCUTS + 1
+    assert sum(map(len, b._receiving.receiver._shortcuts.values())) == 1

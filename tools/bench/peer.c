@@ -32,10 +32,9 @@ static void must(TRDP_ERR_T result, const char *what)
     }
 }
 
-static void *send_due(void *unused)
+static void send_due(void *unused)
 {
     tlp_processSend(session);
-    return unused;
 }
 
 static void turn(int messages)

@@ -13,7 +13,16 @@ from trdp.net.interface import Interface
 from trdp.net.transport import Extras, Transport
 
 log = logging.getLogger("trdp")
-_GOOD_NEWS = {"resumed", "link_up", "plane_up", "sdt_safe", "sync_locked", "topography", "timing_mode"}
+_GOOD_NEWS = {
+    "resumed",
+    "link_up",
+    "plane_up",
+    "path_up",
+    "sdt_safe",
+    "sync_locked",
+    "topography",
+    "timing_mode",
+}
 _GOOD_NEWS |= {"names_resolved"}
 
 

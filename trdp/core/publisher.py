@@ -57,6 +57,8 @@ def _scheduled(route: Route, schedule: Schedule) -> tuple[Route, int | None]:
         offset = opening_ns / SECOND if tsn.offset is None else tsn.offset
         return replace(route, tsn=replace(tsn, offset=offset, base_time_ns=base_ns)), None
     given_offset = None if tsn.offset is None else to_ns(tsn.offset, "offset")
+    # The planner moves an offset at a window's very opening, which taprio refuses, one nanosecond in.
+    given_offset = stream.offset_ns if given_offset == stream.offset_ns - 1 else given_offset
     for name, given, planned in (
         ("cycle in ns", route.cycle_ns or None, stream.period_ns),
         ("offset in ns", given_offset, stream.offset_ns),
@@ -70,7 +72,9 @@ def _scheduled(route: Route, schedule: Schedule) -> tuple[Route, int | None]:
             )
     vlan = tsn.vlan if stream.vlan is None else stream.vlan
     tsn = replace(tsn, vlan=vlan, offset=stream.offset_ns / SECOND, base_time_ns=base_ns)
-    return replace(route, tsn=tsn, qos=stream.pcp, cycle_ns=stream.period_ns, planned=True), stream.size
+    return replace(
+        route, tsn=tsn, qos=stream.pcp, cycle_ns=stream.period_ns, planned=not stream.pinned
+    ), stream.size
 
 
 class Publisher:

@@ -13,9 +13,10 @@ from trdp.core.context import Context, Event, guarded, log
 from trdp.core.options import Directory
 from trdp.core.subscription import SubscribeOptions, Subscription
 from trdp.core.telegram import Telegram
-from trdp.engine.inbox import Inbox, Record, Scope, data_of
+from trdp.engine.delivery import Notice
+from trdp.engine.inbox import Inbox, Record, Scope, data_of, sequence_of
 from trdp.engine.planes import Twins
-from trdp.engine.receiver import Notice, Receiver
+from trdp.engine.receiver import Receiver
 from trdp.engine.sources import Ranges
 from trdp.net.transport import Inputs
 
@@ -49,6 +50,13 @@ class Receiving:
         self._attached = False
         self._window_ns = self._in_window = 0
         self._busy = False
+        self.follow_addresses()
+
+    def follow_addresses(self) -> None:
+        interfaces = self.context.interfaces
+        self.receiver.own = {each.address for each in interfaces if not each.loopback}
+        if self.receiver.twins:
+            self.receiver.twins.subnets = [(each.address, each.netmask) for each in interfaces]
 
     def new_condition(self) -> threading.Condition:
         return threading.Condition(self.lock)
@@ -98,7 +106,7 @@ class Receiving:
             # A pull reply may come to our own address although the subscription names a group.
             subscription._inbox.scopes = (*scopes, Scope(0, scopes[0].vlan))
             subscription._inbox.sources = sources
-            self.receiver.floods.release()
+            self.receiver.filters_changed()
             self._follow_floods()
 
     def _leave(self, scope: Scope) -> None:
@@ -118,7 +126,7 @@ class Receiving:
 
     def reading(self, inbox: Inbox) -> None:
         with self.lock:
-            self.receiver.reading(inbox)
+            self.receiver.delivery.reading(inbox)
 
     @contextlib.contextmanager
     def waiting_for(self, subscription: Subscription) -> Iterator[None]:
@@ -186,10 +194,10 @@ class Receiving:
             self.inputs.block(floods.blocked)
 
     def _dispatch(self) -> None:
-        receiver = self.receiver
+        receiver, delivery = self.receiver, self.receiver.delivery
         with self.lock:
-            calls, pulls, notices = receiver.calls, receiver.pulls, receiver.notices
-            receiver.calls, receiver.pulls, receiver.notices = [], [], []
+            calls, pulls, notices = delivery.calls, receiver.pulls, delivery.notices
+            delivery.calls, receiver.pulls, delivery.notices = [], [], []
             self._follow_floods()
             if self.timing_log:
                 self._log(self.timing_log, calls)
@@ -208,11 +216,13 @@ class Receiving:
     def _log(self, timing_log: "TimingLog", calls: list[tuple[Inbox, Record]]) -> None:
         now_ns = self.context.driver.tai_ns()
         # Several subscriptions may have taken the same datagram.
-        for record in {id(record[0]): record for _, record in calls}.values():
+        for record in {id(record[1]): record for _, record in calls}.values():
             header, _, source, received_ns, plane, _ = record
             hardware_ns = self.inputs.hardware_ns(received_ns)
             stamp = (hardware_ns, "hardware") if hardware_ns else (received_ns, "software")
-            timing_log.received(header[3], header[2], source, plane, *stamp, now_ns, data_of(record))
+            timing_log.received(
+                header[3], sequence_of(record), source, plane, *stamp, now_ns, data_of(record)
+            )
 
     def _report(self, notice: Notice) -> None:
         name = None if notice.plane is None else self.context.interfaces[notice.plane].name

@@ -73,6 +73,7 @@ class Subscription:
             timeout_ns=0 if timeout is None else to_ns(timeout, "timeout"),
             changes_only=options.get("changes_only", False),
             room=room,
+            queues=room != 0,
             wants_calls=bool(self._callback or service.timing_log),
             owner=self,
         )
@@ -109,7 +110,7 @@ class Subscription:
         After a timeout, or while SDT is lost, it is not `valid`, and its data is zero or kept.
         """
         inbox = self._inbox
-        record = inbox.latest
+        inbox.polled, record = True, inbox.latest
         return record and Telegram(record, self, not inbox.timed_out and (not inbox.checker or self.safe))
 
     @property
@@ -182,7 +183,9 @@ class Subscription:
     def set_topography(self, *, etb_topo_count: int, op_trn_topo_count: int) -> None:
         """Renew the counters that were given to `subscribe`."""
         counters = {"etb_topo_count": etb_topo_count, "op_trn_topo_count": op_trn_topo_count}
-        self._inbox.topography = topography_of(counters)
+        with self._service.lock:
+            self._inbox.topography, self._inbox.remind_ns = topography_of(counters), 0
+            self._service.receiver.filters_changed()
 
     def counters(self) -> dict[str, Any]:
         inbox = self._inbox

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from trdp._errors import ParameterError
 from trdp._units import ip_text
-from trdp.engine.inbox import Record, data_of
+from trdp.engine.inbox import Record, data_of, sequence_of
 
 if TYPE_CHECKING:
     from trdp.core.subscription import Subscription
@@ -51,7 +51,7 @@ class Telegram:
 
     @property
     def sequence(self) -> int:
-        return self._record[0][2]
+        return sequence_of(self._record)
 
     @property
     def com_id(self) -> int:

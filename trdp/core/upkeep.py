@@ -126,8 +126,7 @@ class Upkeep:
                 reports += self._restart_gates(new)
         if links:
             with self._receiving.lock:
-                if twins := self._receiving.receiver.twins:
-                    twins.subnets = [(interface.address, interface.netmask) for interface in interfaces]
+                self._receiving.follow_addresses()
                 reports += [] if self._context.closed else self._receiving.inputs.refresh()
         if links or any(changes.qdiscs & self._indexes(interface) for interface in interfaces):
             with self._sending.lock:

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from trdp.sdt._channel import Checker
 
 # Header, datagram, source, receive timestamp, plane, and the payload if SDT has validated it.
-# A plain tuple, because most telegrams are overwritten unread.
+# A plain tuple, because most telegrams are overwritten unread. Successive records may share one header,
+# so the counter in it does not count.
 Record: TypeAlias = tuple[Header, bytes, int, int, int, Any]
 
 
@@ -23,6 +24,10 @@ class Scope(NamedTuple):
 
     group: int = 0
     vlan: int = 0
+
+
+def sequence_of(record: Record) -> int:
+    return int.from_bytes(record[1][:4])
 
 
 def data_of(record: Record) -> Any:
@@ -41,6 +46,8 @@ class Inbox:
     changes_only: bool = False
     room: int | None = None
     """The length of the queue. None until somebody reads it: then it has a share of a common budget."""
+    queues: bool = True
+    polled: bool = False
     wants_calls: bool = False
     meter: Meter | None = None
     checker: "Checker | None" = None
@@ -48,13 +55,15 @@ class Inbox:
 
     latest: Record | None = None
     queue: deque[Record] = field(default_factory=deque)
-    runs: dict[Any, Run] = field(default_factory=dict)
+    runs: dict[tuple[int, str, int], Run] = field(default_factory=dict)
+    """By sender, message type and ComId."""
     swept_ns: int = 0
     heard_ns: int = 0
     timed_out: bool = False
     watched: bool = False
     """Whether its timeout is among the receiver's timers."""
-    mismatch_reported: bool = False
+    remind_ns: int = 0
+    """When a topography mismatch is next worth a notice."""
     closed: bool = False
     unchecked: Record | None = None
     """The newest telegram, which the SDT sink will see at its next sample."""

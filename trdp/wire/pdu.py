@@ -24,8 +24,10 @@ _MD_TYPES = {name.encode(): name for name in ("Mn", "Mr", "Mp", "Mq", "Mc", "Me"
 TSN_TYPES = {1: "plain", 2: "safe", 3: "multi_safe", 4: "reserved"}
 _TSN_CODES = {name: code for code, name in TSN_TYPES.items()}
 # The CRC of any block that ends in its own CRC.
-_RESIDUE = 0x2144DF1C
+RESIDUE = 0x2144DF1C
 _unpack_pd = _PD.unpack_from
+# The counter of a long header, and its other fields as they are on the wire.
+split_pd = struct.Struct(">I32s").unpack_from
 
 # format, type, sequence, ComId, ETB counter, operational counter, data start, data end
 Header: TypeAlias = tuple[str, str, int, int, int, int, int, int]
@@ -69,7 +71,7 @@ def parse_pd(datagram: bytes) -> Header:
     kind = _PD_TYPES.get(letters)
     if kind is None and letters in _MD_TYPES:
         raise DecodeError("bad_type", "message data where process data belongs")
-    if crc32(datagram[:40]) != _RESIDUE:
+    if crc32(datagram[:40]) != RESIDUE:
         raise _bad_fcs()
     if kind is None:
         raise DecodeError("bad_type", f"unknown message type {letters!r}")
@@ -85,8 +87,8 @@ def _parse_short(datagram: bytes) -> Header:
     if datagram[4] != 2:
         raise _bad_version(datagram)
     sequence, _, code, length, com_id = _TSN.unpack_from(datagram)
-    fits16 = crc32(datagram[:16]) == _RESIDUE
-    fits20 = size >= 20 and crc32(datagram[:20]) == _RESIDUE
+    fits16 = crc32(datagram[:16]) == RESIDUE
+    fits20 = size >= 20 and crc32(datagram[:20]) == RESIDUE
     if fits16 and fits20:
         # The data or the service id happens to look like an FCS: only the size can tell.
         fits20 = size >= 20 + length
@@ -106,7 +108,7 @@ def md_size(header: bytes) -> int:
         raise _bad_version(header)
     if len(header) < 116:
         raise DecodeError("too_short", f"{len(header)} bytes are too few for a message data header")
-    if crc32(header[:116]) != _RESIDUE:
+    if crc32(header[:116]) != RESIDUE:
         raise _bad_fcs()
     if header[6:8] not in _MD_TYPES:
         raise DecodeError("bad_type", f"unknown message type {header[6:8]!r}")
