@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import inspect
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Generator, Mapping, Sequence
@@ -25,6 +26,7 @@ __all__ = ["Call", "Listener", "Request", "Session", "Subscription"]
 
 MAX_HANDLER_TASKS = 1024
 """Coroutine handlers of one listener that run at a time. Further messages wait in its backlog."""
+_LOOKUP_POLL = 0.005
 
 
 def _seconds(timeout: Duration | None) -> float | None:
@@ -310,6 +312,13 @@ class Session:
             if ready():
                 signal()
 
+    async def _look_up(self, name: str) -> None:
+        """Get a name into the resolver's cache without blocking the loop."""
+        if steps := getattr(self._inner._context.resolver, "steps", None):
+            with contextlib.closing(steps(name)) as lookup:
+                for _ in lookup:
+                    await asyncio.sleep(_LOOKUP_POLL)
+
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         task = self._loop.create_task(work)
         self._tasks.add(task)
@@ -346,6 +355,7 @@ class Session:
     async def notify(
         self, com_id: int, destination: str, data: Any = b"", **options: Unpack[NotifyOptions]
     ) -> None:
+        await self._look_up(destination)
         if delivery := messages.notify(self._inner._load_messages(), com_id, destination, data, options):
             await _signal_of(delivery).until(lambda: delivery.done)
             delivery.wait()
@@ -372,6 +382,7 @@ class Session:
         timeout: Duration | None = REPLY_TIMEOUT,
         **options: Unpack[RequestOptions],
     ) -> messages.Reply:
+        await self._look_up(destination)
         return await self.start_request(com_id, destination, data, timeout=timeout, **options).result()
 
     async def request_all(
@@ -384,12 +395,14 @@ class Session:
         timeout: Duration | None = REPLY_TIMEOUT,
         **options: Unpack[RequestOptions],
     ) -> list[messages.Reply]:
+        await self._look_up(destination)
         call = self.start_request(com_id, destination, data, repliers=repliers, timeout=timeout, **options)
         return await call.replies()
 
     async def statistics(
         self, host: str, *, convention: str | None = None, timeout: Duration = 1.0
     ) -> dict[str, Any]:
+        await self._look_up(host)
         with Query(self._inner, host, convention, timeout) as query:
             for wait_ns in query.tries():
                 await self._until(lambda: query.answers, wait_ns / SECOND)

@@ -216,6 +216,19 @@ def test_statistics(site):
     asyncio.run(main())
 
 
+def test_looking_up_a_name_leaves_the_loop_running(run):
+    def name_server(request):
+        # The one entry's state and address.
+        return request.data[:114] + bytes([0, 0, 10, 0, 1, 2]) + request.data[120:]
+
+    async def scenario(here, there):
+        there.listen(140, name_server, reply_com_id=141)
+        async with aio.Session("eth0", names=trdp.Names(tcn_dns=THERE)) as session:
+            assert (await session.request(10, "door")).source == THERE
+
+    run(scenario)
+
+
 def test_from_config(site):
     async def main():
         async with aio.Session.from_config(ROOT / "examples" / "door.xml", interface="eth0") as session:

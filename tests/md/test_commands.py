@@ -86,3 +86,9 @@ def test_stats(site):
         "10.0.1.2" in trdp(site, "stats", "10.0.1.2", "--interface", "eth0", "--convention", "x2rail").stdout
     )
     assert "not on loopback" in trdp(site, "stats", "10.0.1.2", status=1).stderr
+
+
+def test_stats_of_a_server_on_loopback(site):
+    wait_for_line(site.hosts[0].start(*TRDP, "serve"))
+    values = json.loads(trdp(site, "stats", "127.0.0.1", "--json", "--timeout", "10s").stdout)
+    assert values["address"] == "127.0.0.1"

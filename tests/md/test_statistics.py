@@ -84,3 +84,7 @@ def test_the_figures_are_the_sessions(network):
 def test_an_unknown_convention_is_refused(network):
     with pytest.raises(trdp.ParameterError, match="tcnopen3"):
         network.session("10.0.0.1", statistics="iec")
+
+
+def test_a_request_on_com_id_31_is_not_taken_for_the_reply(network):
+    assert network.session("10.0.0.1").statistics("10.0.0.1", convention="tcnopen2")["address"] == "10.0.0.1"

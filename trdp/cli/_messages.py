@@ -79,15 +79,15 @@ class Setup:
             return without_trailer(dataset, self._sdt.trailer_size) or dataset
         return dataset
 
-    def session(self, com_id: int | None, *, echo: bool = False) -> Session:
+    def session(self, com_id: int | None, *, echo: bool = False, statistics: bool = False) -> Session:
         args, telegram = self._args, self.telegram(com_id)
         return Session(
             args.interface,
             md_port=args.port or (telegram.interface.md_port if telegram else MD_PORT),
             etb_topo_count=args.etb_topo_count,
             op_trn_topo_count=args.op_trn_topo_count,
-            statistics=False,
-            pull_replies="off",
+            statistics=statistics,
+            pull_replies="any" if statistics else "off",
             echo=echo,
         )
 

@@ -31,6 +31,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--confirm", action="store_true", help="ask the caller to confirm each reply")
     parser.add_argument("--confirm-timeout", type=positive_duration, metavar="1s")
+    parser.add_argument("--no-echo", dest="echo", action="store_false", help="leave ComId 10 to --com-id")
+    parser.add_argument(
+        "--no-statistics", dest="statistics", action="store_false", help="ignore 'trdp stats'"
+    )
     _options.add_limits(parser, "messages")
     parser.add_argument("--quiet", action="store_true", help="print only the summary")
     add_data(parser, "the data of replies (default: the request's)")
@@ -85,7 +89,9 @@ def run(args: argparse.Namespace) -> int:
     setup, com_ids = Setup(args), list(dict.fromkeys(args.com_id or [None]))
     server = _Server(args, setup)
     # Listening to any ComId already covers the echo's.
-    with setup.session(com_ids[0], echo=bool(args.com_id)) as session:
+    with setup.session(
+        com_ids[0], echo=args.echo and bool(args.com_id), statistics=args.statistics
+    ) as session:
         for com_id in com_ids:
             options = setup.options(com_id, "source", "reply_com_id", "confirm", "confirm_timeout")
             for group in None, *args.group:

@@ -23,7 +23,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    with Session(args.interface, port=args.port, statistics=False, echo=False, pull_replies="off") as session:
+    # The reply comes to our own port, which on one address would be the device's too.
+    interface = "127.0.0.254" if (args.interface, args.host) == ("lo", "127.0.0.1") else args.interface
+    with Session(interface, port=args.port, statistics=False, echo=False, pull_replies="off") as session:
         values = session.statistics(args.host, convention=args.convention, timeout=args.timeout / SECOND)
     if args.json:
         emit({"event": "statistics", **values})

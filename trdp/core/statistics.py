@@ -105,7 +105,8 @@ class Query(ExitStack):
 
     def _heard(self, telegram: Telegram) -> None:
         with self.changed:
-            if not self.answers:
+            # ComId 31 is also a request.
+            if telegram.type != "Pr" and not self.answers:
                 self.answers.append(telegram)
             self.changed.notify_all()
 
