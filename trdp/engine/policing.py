@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from trdp._errors import ParameterError
-from trdp._units import MILLISECOND, SECOND, Duration, in_range, to_ns
+from trdp._units import MAX_NS, MILLISECOND, SECOND, Duration, in_range, to_ns
 
 MAX_METERS = 512
 MAX_BLOCKED = 32
@@ -42,12 +42,16 @@ class Policer:
 
     def _gate(self) -> tuple[int, int, int] | None:
         """The first opening, the cycle and the length."""
+        start = in_range(self.gate_base_time_ns, "gate_base_time_ns", 0, MAX_NS)
+        start += to_ns(self.gate_start, "gate_start")
         if self.gate_cycle is None and self.gate_length is None:
+            if start:
+                raise ParameterError("gate_start and the base time place a gate: give its cycle and length")
             return None
         cycle, length = to_ns(self.gate_cycle or 0, "gate_cycle"), to_ns(self.gate_length or 0, "gate_length")
         if not 0 < length <= cycle:
             raise ParameterError("a gate needs gate_cycle, and a gate_length above 0 and within that cycle")
-        return self.gate_base_time_ns + to_ns(self.gate_start, "gate_start"), cycle, length
+        return start, cycle, length
 
 
 class Meter:
