@@ -108,7 +108,7 @@ class Receiver:
     def receive(self, batch: Iterable[tuple[bytes, int, int]], plane: int, scope: Scope, now_ns: int) -> None:
         """Take datagrams, each with its source and timestamp. This loop is what receiving costs.
 
-        Most telegrams repeat their predecessor's source, size and header, but for counter and FCS. Every check
+        Most telegrams repeat their predecessor's source, size and header, but for counter and FCS. Each check
         on the rest would give what it gave then, so only those two are looked at again.
         """
         shortcuts, delivery = self._shortcuts.setdefault(scope, {}), self.delivery
