@@ -1,7 +1,7 @@
 """OCORA's six configurations under both of its schedules, as one comparison report.
 
-`guest` runs on an emulated kernel, `lab` between two namespaces of this one. For two real PCs, start `listener`
-on one and then `talker` on the other. See docs/experiment.md.
+`guest` runs on an emulated kernel, `lab` between two namespaces of this one. For two real PCs, start
+`listener` on one and then `talker` on the other. See docs/experiment.md.
 """
 
 import argparse
@@ -31,7 +31,7 @@ from trdp.net.interface import find_interface
 ROOT = Path(__file__).resolve().parent.parent
 TSN_COM_ID, TSN_GROUP, TSN_CYCLE, VLAN = 1000, "239.1.1.3", 0.001, 10
 PD_COM_ID, PD_GROUP, PD_CYCLE = 0, "239.1.1.2", 0.1
-REALTIME_PRIORITY = 80
+REALTIME = trdp.Realtime(priority=80)
 DATA = bytes(32)
 
 
@@ -73,7 +73,7 @@ def iperf3(*arguments: object, until: str) -> Iterator[None]:
         def said() -> str:
             return os.pread(output.fileno(), 4096, 0).decode()
 
-        command = ["iperf3", "--forceflush", "--interval", "0", *map(str, arguments)]
+        command = ["iperf3", "--forceflush", "--interval", "0.2", *map(str, arguments)]
         with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output) as process:
             try:
                 while process.poll() is None and until not in said():
@@ -109,19 +109,20 @@ def listener(args: argparse.Namespace) -> int:
     return 0
 
 
-def send(args: argparse.Namespace, run: Run, schedule: trdp.tsn.Schedule) -> None:
+def send(args: argparse.Namespace, run: Run, schedule: trdp.tsn.Schedule, log: str) -> float:
+    """Gives the Mbit/s that left the interface meanwhile, which shows whether the bulk traffic flowed."""
+    sent = Path("/sys/class/net", find_interface(args.interface).name, "statistics", "tx_bytes")
     seconds = args.count * TSN_CYCLE
-    log = run.logs(args.out)[0]
-    with trdp.Session(
-        args.interface, schedule=schedule, realtime=REALTIME_PRIORITY, timing_log=log
-    ) as session:
+    with trdp.Session(args.interface, schedule=schedule, realtime=REALTIME, timing_log=log) as session:
         if run.traffic != "tsn":
             count = max(round(seconds / PD_CYCLE), 1)
             session.publish(PD_COM_ID, PD_GROUP, cycle=PD_CYCLE, count=count, data=DATA, qos=0)
         if run.traffic != "pd":
             stream = trdp.TsnStream(vlan=VLAN, pcp=7)
             session.publish(TSN_COM_ID, TSN_GROUP, cycle=TSN_CYCLE, count=args.count, data=DATA, tsn=stream)
+        before, started = int(sent.read_text()), time.monotonic()
         time.sleep(seconds + 2 * PD_CYCLE)
+        return (int(sent.read_text()) - before) * 8e-6 / (time.monotonic() - started)
 
 
 def talker(args: argparse.Namespace) -> int:
@@ -142,11 +143,15 @@ def talker(args: argparse.Namespace) -> int:
                 for run in some:
                     tell(control, b"start")
                     hear(control)
-                    with iperf3(*bulk_options, until="connected") if run.bulk else contextlib.nullcontext():
-                        send(args, run, schedule)
+                    load = iperf3(*bulk_options, until="connected") if run.bulk else contextlib.nullcontext()
+                    # In the guest the folder is the host's, and writing there would disturb the run.
+                    with tempfile.NamedTemporaryFile() as log:
+                        with load:
+                            rate = send(args, run, schedule, log.name)
+                        run.logs(args.out)[0].write_bytes(log.read())
                     tell(control, b"stop")
                     run.logs(args.out)[1].write_bytes(control.read(int(hear(control))))
-                    print(f"{run.name} done", flush=True)
+                    print(f"{run.name}: {rate:.0f} Mbit/s left the interface", flush=True)
             finally:
                 trdp.tsn.remove(args.interface)
         tell(control, b"quit")

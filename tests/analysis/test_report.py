@@ -129,6 +129,22 @@ def test_missing_timestamps_are_counted_and_never_zero(logs, report):
     assert stream["late_by_stage"] == {"queue+network": 1}
 
 
+def test_where_the_nic_launches_only_its_own_timestamp_is_the_departure(tmp_path, report):
+    log = TimingLog(tmp_path / "a", pytest.fail)
+    log.stream(1, **PLAN | {"mode": "nic", "etf_delta_ns": 500 * US})
+    for n in (0, 1):
+        log.sent(1, n, 0, START, START, *[START - MS] * 3, None)
+        log.stamped(1, n, 0, "transmit", START - 500 * US, "software")
+    log.stamped(1, 0, 0, "transmit", START + 450, "hardware")
+    log.close()
+    stream = report(tmp_path / "a")
+    assert (stream["latency"]["min_ns"], stream["early"], stream["missing_timestamps"]["transmit"]) == (
+        450,
+        0,
+        1,
+    )
+
+
 def test_loss_has_its_reasons_at_either_end_of_the_run_too(logs, report):
     stream = report(*logs(lost=[0, 50, 99], failed=[20]))
     assert stream["lost_by_reason"] == {"not_received": 3, "missed": 1}
@@ -351,3 +367,10 @@ def test_the_page_compares_runs_in_a_real_browser_and_names_stay_text(logs, cli,
     assert "<title>TRDP timing report</title>" in dom and "<script>" not in dom
     assert "caused by: 1 queue" in dom and "Only the first 1 streams have plots" in dom
     assert has_colour(tmp_path / "a.png", _plots._WINDOW) and has_colour(tmp_path / "a.png", _plots._LATE)
+
+
+def test_the_comparison_plot_has_a_limit(logs, monkeypatch):
+    monkeypatch.setattr(_report, "MAX_COMPARED", 2)
+    paths = logs(3)
+    three = Report(dict.fromkeys("abc", paths))
+    assert three.png() == Report(dict.fromkeys("ab", paths)).png() and "\n  c " in three.text()

@@ -113,6 +113,9 @@ def _sender_trace(log: Log, com_id: int, plane: int, sent: Sent) -> Trace:
     stamps = sent.transmit
     owners = _nearest(rows["sequence"], rows["line"], stamps["sequence"], stamps["line"])
     hardware = log.words.index("hardware") if "hardware" in log.words else MISSING
+    # A frame that the NIC launches has not yet left when the driver stamps it.
+    by_nic = np.isin(trace.plan, [index for index, plan in enumerate(sent.plans) if plan["mode"] == "nic"])
+    owners[np.append(by_nic, False)[owners] & (stamps["source"] != hardware)] = -1
     order = np.argsort(stamps["source"] != hardware, kind="stable")
     trace.at["transmit_ns"] = trace.spread(owners[order], stamps["at_ns"][order])
     trace.clocks["transmit"] = _words(log, trace.spread(owners[order], stamps["source"][order]))

@@ -93,25 +93,24 @@ def _draw_stream(figure: Figure | SubFigure, timing: Timing) -> None:
     if not len(present := known(values)):
         figure.text(0.5, 0.5, "no telegram to draw", ha="center", color=_GREY)
         return
-    phase = timing.phase()
-    histogram, series, *rest = figure.subplots(1, 3 if phase else 2)
+    windows = timing.plan.get("windows")
+    histogram, series, *rest = figure.subplots(1, 3 if windows else 2)
     margin = max(np.ptp(present) / 50, np.abs(present).max() * 1e-9, 50)
     _bars(histogram, values, timing.late, present.min() - margin, present.max() + margin, what)
     _style(histogram, f"Distribution of {what}")
     _series(series, timing, values, what)
     _style(series, "Over time")
-    if phase:
-        phases, cycle_ns = phase
-        windows = timing.plan["windows"]
+    if windows:
+        phases, cycle_ns = timing.phases(), timing.plan["gate_cycle_ns"]
         # The part of the cycle after the last window and the last arrival is empty.
         used = max([known(phases).max(initial=0), *(start + length for start, length in windows)])
-        high = min(cycle_ns, 1.5 * used) if windows and used > 0 else cycle_ns
+        high = min(cycle_ns, 1.5 * used) if used > 0 else cycle_ns
         size = _bars(rest[0], phases, timing.late, 0, high, f"phase in the cycle of {rounded(cycle_ns)}")
         for start, length in windows:
             for shift in (0, -cycle_ns):
                 rest[0].axvspan((start + shift) / size, (start + shift + length) / size, color=_WINDOW, lw=0)
         rest[0].set_xlim(-high / size / 50, high / size)
-        _style(rest[0], "Arrival phase" + "; green is the open gate" * bool(windows))
+        _style(rest[0], "Arrival phase; green is the open gate")
 
 
 def _draw_comparison(figure: Figure | SubFigure, rows: Sequence[tuple[str, dict[str, int]]]) -> None:

@@ -89,7 +89,7 @@ def facts(stream: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Timestamps", ", ".join(stamps)
     if stream["deadline_ns"] is not None:
         gated = stream["plan"] and stream["plan"]["windows"]
-        rule = f"latency above {format_duration(stream['deadline_ns'])}" + " or window missed" * bool(gated)
+        rule = f"latency above {rounded(stream['deadline_ns'])}" + " or window missed" * bool(gated)
         causes = f", caused by: {_counted(stream['late_by_stage'])}" if stream["late"] else ""
         yield "Late", f"{stream['late']} ({rule}){causes}"
     if stream["early"]:

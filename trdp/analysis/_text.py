@@ -4,13 +4,13 @@ from trdp._units import printable
 
 
 def rounded(ns: float | None) -> str:
-    """A measured duration to three or four digits."""
+    """A measured duration to three digits."""
     if ns is None:
         return "-"
     for unit, size in (("s", 1e9), ("ms", 1e6), ("us", 1e3)):
         if abs(ns) >= size * 0.9995:
             value = ns / size
-            return f"{value:.{2 if abs(value) < 9.995 else 1 if abs(value) < 999.95 else 0}f}{unit}"
+            return f"{value:.{2 if abs(value) < 9.995 else 1 if abs(value) < 99.95 else 0}f}{unit}"
     return f"{ns:.0f}ns"
 
 

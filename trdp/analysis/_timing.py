@@ -161,13 +161,10 @@ class Timing:
         """For each of `late_rows`."""
         return ["+".join(STAGES[start:end]) or "unknown" for start, end in self._span.T.tolist()]
 
-    def phase(self) -> tuple[Durations, int] | None:
-        """Where in the gate's cycle, or else the publisher's, each telegram arrived; and that cycle."""
-        if cycle_ns := self.plan.get("gate_cycle_ns"):
-            phase = (self.end - (self.plan["gate_base_time_ns"] or 0)) % cycle_ns
-            return np.where(np.isnan(self.latency), np.nan, phase), cycle_ns
-        cycle_ns = self.plan.get("cycle_ns")
-        return (self.latency % cycle_ns, cycle_ns) if cycle_ns else None
+    def phases(self) -> Durations:
+        """Where in the gate's cycle each telegram arrived."""
+        phases = (self.end - (self.plan["gate_base_time_ns"] or 0)) % self.plan["gate_cycle_ns"]
+        return np.where(np.isnan(self.latency), np.nan, phases)
 
     def _late_telegrams(self, causes: list[str]) -> Iterator[dict[str, Any]]:
         def whole(value: float) -> int | None:

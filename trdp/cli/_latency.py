@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from trdp.analysis._text import rounded
+from trdp.analysis._text import rounded as rounded
 from trdp.wire.send_time import clock_disagreement, send_time_ns
 
 

@@ -1,6 +1,5 @@
 """A passive copy of an interface's TRDP frames, in both directions. It takes none from anybody."""
 
-import ctypes
 import errno
 import logging
 import socket
@@ -9,6 +8,7 @@ from collections.abc import Collection
 
 from trdp._errors import NetworkError, ParameterError
 from trdp._units import SECOND
+from trdp.net import filters
 from trdp.net.interface import Interface
 from trdp.net.udp import enlarge, explained, new_socket
 from trdp.wire.frame import ETH_IPV4, ETH_VLAN
@@ -20,7 +20,7 @@ _BATCH = 256
 _SNAP = 1 << 18
 _ETH_P_ALL = 3
 _SOL_PACKET, _ADD_MEMBERSHIP, _STATISTICS, _AUXDATA, _PROMISCUOUS = 263, 1, 6, 8, 1
-_SO_ATTACH_FILTER, _SO_TIMESTAMPNS = 26, 35
+_SO_TIMESTAMPNS = 35
 _VLAN_VALID, _TPID_VALID = 0x10, 0x40
 _ARPHRD_ETHER, _ARPHRD_LOOPBACK = 1, 772
 # Classic BPF.
@@ -28,7 +28,7 @@ _LDX, _LDH_X, _LDB_X, _TAX, _RET = 0x01, 0x48, 0x50, 0x07, 0x06
 _JEQ, _JSET, _AND, _LSH, _ADD_X = 0x15, 0x45, 0x54, 0x64, 0x0C
 
 
-def _filter(ports: Collection[int]) -> bytes:
+def _filter(ports: Collection[int]) -> filters.Program:
     """IPv4 under up to two tags: UDP or TCP on one of `ports`, or a later fragment, which has no ports."""
     # Each step is a code, a constant, and where to go if true and if false. X holds what the tags add.
     steps: list[tuple[int, int, int | str, int | str]] = [(_LDX, 0, 0, 0)]
@@ -41,11 +41,12 @@ def _filter(ports: Collection[int]) -> bytes:
     for at in (14, 16):
         steps += [(_LDH_X, at, 0, 0), *((_JEQ, port, "keep", 0) for port in ports)]
     labels = {"drop": len(steps), "keep": len(steps) + 1}
-    steps += [(_RET, 0, 0, 0), (_RET, _SNAP, 0, 0)]
-    return b"".join(
-        struct.pack("HBBI", code, *(labels[to] - index - 1 if isinstance(to, str) else to for to in jumps), k)
-        for index, (code, k, *jumps) in enumerate(steps)
-    )
+
+    def jump(index: int, to: int | str) -> int:
+        return labels[to] - index - 1 if isinstance(to, str) else to
+
+    program = [(code, jump(at, yes), jump(at, no), k) for at, (code, k, yes, no) in enumerate(steps)]
+    return [*program, (_RET, 0, 0, 0)]
 
 
 class Capture:
@@ -57,11 +58,9 @@ class Capture:
         self.interface = interface
         self._dropped = 0
         self._buffer = memoryview(bytearray(_SNAP))
-        program = ctypes.create_string_buffer(_filter(ports))
         # The socket has no protocol, and so no frames, until the filter is in place.
         with explained(f"capture on {interface.name}"), new_socket(socket.AF_PACKET, socket.SOCK_RAW) as sock:
-            attached = struct.pack("HP", len(program) // 8, ctypes.addressof(program))
-            sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, attached)
+            filters.attach(sock, _filter(ports), ())
             sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
             sock.setsockopt(_SOL_PACKET, _AUXDATA, 1)
             enlarge(sock, socket.SO_RCVBUF)

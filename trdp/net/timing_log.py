@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterable
 from typing import Any, BinaryIO
 
 from trdp._errors import ParameterError
-from trdp._units import SECOND, ip_text
+from trdp._units import ip_text
+from trdp.net.timestamps import tai_offset_ns
 from trdp.wire.send_time import SEND_TIME_SIZE
 
 FORMAT = "trdp-timing-log"
@@ -62,14 +63,13 @@ class TimingLog:
         self._closing = threading.Event()
         self._accepting = True
         self._dropped_written = 0
-        now_ns = time.clock_gettime_ns(time.CLOCK_TAI)
         self._queue.append(
             {
                 "format": FORMAT,
                 "version": VERSION,
                 "host": socket.gethostname(),
-                "created_ns": now_ns,
-                "tai_offset_ns": round((now_ns - time.time_ns()) / SECOND) * SECOND,
+                "created_ns": time.clock_gettime_ns(time.CLOCK_TAI),
+                "tai_offset_ns": tai_offset_ns(),
             }
         )
         self._writer = threading.Thread(target=self._run, name="trdp-timing-log", daemon=True)
