@@ -80,14 +80,14 @@ def plan_launch(route: Route, path: "LaunchPath", first_ns: int) -> Launch:
         return Launch(detail="no etf or gate holds the frames, so the sender's thread waits for each slot")
     if places:
         closed_ns, _, left_ns = map(min, zip(*places, strict=True))
-        open_ns = [place[1] for place in places]
-        early_ns = min(margin_ns, closed_ns - _GATE_GUARD_NS - (max(open_ns) - min(open_ns)))
-        if early_ns > 0 and (route.planned or max(open_ns) <= _GATE_REACH_NS):
+        # The streams of one window share a lead, and so queue at the gate in their planned order.
+        early_ns = min(margin_ns, closed_ns - _GATE_GUARD_NS)
+        if early_ns > 0 and (route.planned or max(place[1] for place in places) <= _GATE_REACH_NS):
             return Launch(
                 mode="nic" if path.taprio == "offload" else "kernel",
                 detail=f"the {path.taprio} taprio gate holds each frame until its window opens",
-                lead_ns=early_ns + max(open_ns),
+                lead_ns=early_ns,
                 # Any later and it would wait a whole cycle, and leave with the next.
-                grace_ns=early_ns + max(open_ns) + left_ns // 2,
+                grace_ns=early_ns + left_ns // 2,
             )
     return Launch(detail=f"the sender's thread waits for each slot, then taprio gates the frame{outside}")

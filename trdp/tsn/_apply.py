@@ -108,6 +108,17 @@ def _next_boundary(old: GateList, new: GateList, after_ns: int) -> int:
     return next((start for start in starts if (start - old.base_time_ns) % old.cycle_ns == 0), first)
 
 
+def _await_calm(root: Qdisc, running: GateList) -> None:
+    """Software taprio opens every gate from a request until its current entry ends.
+
+    So the request is timed for late in the longest entry in which bulk traffic may send anyway.
+    """
+    assert isinstance(root.options, Taprio)
+    start, end = max(running.openings(root.options.map.classes[0]), key=lambda s: s[1] - s[0], default=(0, 0))
+    aim_ns = running.base_time_ns + max((start + end) // 2, end - MILLISECOND)
+    time.sleep((aim_ns - _now_ns()) % running.cycle_ns / SECOND)
+
+
 class _Change:
     """One `apply` on one interface."""
 
@@ -202,9 +213,11 @@ class _Change:
 
     def _switch(self, root: Qdisc, old: GateList, new: GateList) -> None:
         # Given a past base time, taprio would switch in the middle of a cycle.
-        earliest = _now_ns() + _CHANGE_LEAD_NS
+        earliest = _now_ns() + _CHANGE_LEAD_NS + old.cycle_ns
         boundary = _next_boundary(old, new, earliest)
-        self._kernel.put(self._port, _with_gates(root, new.from_base(boundary)))
+        self._kernel.put(
+            self._port, _with_gates(root, new.from_base(boundary)), lambda: _await_calm(root, old)
+        )
         if new.base_time_ns < earliest:
             time.sleep(max(0, boundary - _now_ns()) / SECOND)
             # With txtime-assist there is no timer: only a frame without a launch time makes the switch.

@@ -3,7 +3,7 @@
 import errno
 import ipaddress
 import socket
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -101,8 +101,12 @@ class Kernel(Rtnl):
         below = encode_qdisc(port.index, Qdisc(kind="", handle=0, parent=qdisc.handle))
         return bool(self.request(rtnl.RTM_GETTFILTER, DUMP, below))
 
-    def put(self, port: Link, qdisc: Qdisc) -> None:
-        self.request(rtnl.RTM_NEWQDISC, NLM_F_CREATE | NLM_F_REPLACE, encode_qdisc(port.index, qdisc))
+    def put(self, port: Link, qdisc: Qdisc, wait: Callable[[], None] | None = None) -> None:
+        """`wait` is called once the request is ready, to choose the moment at which it is sent."""
+        request = encode_qdisc(port.index, qdisc)
+        if wait:
+            wait()
+        self.request(rtnl.RTM_NEWQDISC, NLM_F_CREATE | NLM_F_REPLACE, request)
 
     def delete_root(self, port: Link) -> None:
         """Go back to the kernel's default qdisc."""

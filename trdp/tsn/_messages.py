@@ -207,7 +207,7 @@ def decode_qdisc(index: int, data: bytes) -> Qdisc | None:
     message = parsed(_Opaque, data)
     kind = message.get_attr("KIND")
     raw = message.get_attr("OPTIONS")
-    _, packets, drops, _, _, _, backlog = struct.unpack_from("Q6I", message.get_attr("STATS") or bytes(32))
+    packets, drops, backlog = struct.unpack_from("8xII16xI", message.get_attr("STATS") or bytes(36))
     return Qdisc(
         kind=kind,
         handle=message["handle"],

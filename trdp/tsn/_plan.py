@@ -227,6 +227,7 @@ def _with_cycle(request: Request, cycle: int, hyperperiod: int) -> Schedule:
                 vlan=demand.vlan,
                 deadline_ns=demand.deadline_ns,
                 wire_ns=demand.wire_ns,
+                pinned=demand.offset_ns is not None,
                 name=demand.name,
             )
         )

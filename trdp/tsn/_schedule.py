@@ -83,6 +83,8 @@ class Stream:
     deadline_ns: int
     wire_ns: int
     """How long one telegram keeps the link busy."""
+    pinned: bool = False
+    """Its offset was given, not chosen by the planner."""
     name: str | None = None
 
 
