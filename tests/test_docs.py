@@ -41,16 +41,11 @@ def run(lab, tmp_path):
     return lambda *command: host.run(*command, cwd=tmp_path, env=environment, input="")
 
 
-@having(blocks, "python")
-def test_the_python_examples_run(page, run, tmp_path):
+@having(lambda page, _: commands(page, "console") or blocks(page, "python"), None)
+def test_the_commands_and_then_the_python_examples_run(page, run, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
-    assert "Traceback" not in run(sys.executable, "page.py").stderr
-
-
-@having(commands, "console")
-def test_the_commands_run(page, run):
-    script = "\n".join(commands(page, "console"))
-    assert "Traceback" not in run("bash", "-e", "-o", "pipefail", "-c", script + "\nwait").stderr
+    script = "\n".join([*commands(page, "console"), "wait", "python page.py"])
+    assert "Traceback" not in run("bash", "-e", "-o", "pipefail", "-c", script).stderr
 
 
 @having(commands, "sh")

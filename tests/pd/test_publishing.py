@@ -170,6 +170,7 @@ def test_a_requester_in_the_group_that_it_asks_sets_off_nothing(network, a, b):
     sent = network.capture()
     b.pull(1, "239.1.1.1", reply_address="239.1.1.1")
     network.run(10)
+    assert b.subscriptions[1].recv(0).data == b"once"
     assert [(trdp.decode(each.data).type, each.destination) for each in sent] == [
         ("Pr", "239.1.1.1"),
         ("Pp", "239.1.1.1"),

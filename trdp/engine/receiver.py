@@ -13,7 +13,7 @@ from trdp.engine.planes import Health, MergedRun, Twins
 from trdp.engine.policing import BLOCK_NS, Floods
 from trdp.engine.sequence import Run, Verdict
 from trdp.engine.topography import Topography
-from trdp.wire.pdu import RESIDUE, Header, parse_pd, split_pd
+from trdp.wire.pdu import RESIDUE, Header, decode, parse_pd, split_pd
 
 MAX_SUBSCRIPTIONS = 16384
 MAX_SOURCES = 256
@@ -148,6 +148,9 @@ class Receiver:
         sender = self.twins.on(0, source) if plane and self.twins else source
         wanted = known = kind == "Pr" and self._request(header, datagram, sender, source, plane, now_ns)
         inboxes = self._by_com_id.get(com_id, self._any)
+        if kind == "Pr" and start == end and decode(datagram).reply_com_id in (0, com_id):
+            # It asks for this ComId, and must not pass for its data.
+            inboxes = self._any
         for inbox in inboxes:
             if scope not in inbox.scopes or (inbox.sources and not inbox.hears(sender, source)):
                 continue
