@@ -23,6 +23,7 @@ from trdp.core.subscription import SubscribeOptions, Subscription
 from trdp.core.upkeep import Upkeep
 from trdp.engine.planes import Twins
 from trdp.net.transport import Extras, Realtime
+from trdp.net.udp import shortages
 from trdp.wire.pdu import MD_PORT, PD_PORT, Pdu
 
 if TYPE_CHECKING:
@@ -67,7 +68,8 @@ class Session(MessageCalls):
         self._log: TimingLog | None = None
         driver = self._new_driver(options.get("threaded", True))
         try:
-            self._open(driver, interface, options)
+            with shortages("open a session"):
+                self._open(driver, interface, options)
         except BaseException:
             if hasattr(self, "_context"):
                 self._context.closed = True
@@ -211,6 +213,7 @@ class Session(MessageCalls):
         """CLOCK_TAI: the clock of launch times and of `Telegram.received_ns`."""
         return self._context.driver.tai_ns()
 
+    @shortages("publish")
     def publish(
         self, com_id: int, destination: str | Sequence[str], **options: Unpack[PublishOptions]
     ) -> Publisher:
@@ -221,10 +224,12 @@ class Session(MessageCalls):
         self._upkeep.outputs_changed()
         return publisher
 
+    @shortages("subscribe")
     def subscribe(self, com_id: int | None, **options: Unpack[SubscribeOptions]) -> Subscription:
         """Receive a ComId, or any with None: what is sent to `group` or, with none, to our own address."""
         return self._receiving.subscribe(com_id, options)
 
+    @shortages("pull")
     def pull(
         self,
         com_id: int,

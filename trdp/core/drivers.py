@@ -73,7 +73,12 @@ class Threads(_RealTime):
         bell, name = _Bell(), f"trdp-{type(service).__name__}"
         thread = threading.Thread(target=self._serve, args=(service, bell), name=name, daemon=True)
         self._running[service] = thread, bell
-        thread.start()
+        try:
+            thread.start()
+        except RuntimeError:
+            del self._running[service]
+            bell.close()
+            raise
 
     def wake(self, service: Service) -> None:
         running = self._running.get(service)

@@ -24,13 +24,15 @@ class Upkeep:
         links: Links | None,
         sending: Sending,
         receiving: Receiving,
-        on_link_change: Callable[[], None],
+        on_link_change: Callable[[], str | None],
     ) -> None:
         self._context, self._links, self._sending, self._receiving = context, links, sending, receiving
         self._on_link_change = on_link_change
         self.owns_gates = False
         self._changes = Changes(set(), set(), set(), set())
         self._due_ns: dict[Callable[[], None], int] = {}
+        self._failures: set[Report] = set()
+        self._messages_failed: str | None = None
         self._locked: bool | None = None
         self._close_ptp: Callable[[], None] | None = None
 
@@ -117,23 +119,41 @@ class Upkeep:
         changes, self._changes = self._changes, Changes(set(), set(), set(), set())
         interfaces, reports, links = self._context.interfaces, [], changes.overrun
         for plane, old in enumerate(interfaces):
-            interfaces[plane] = new = self._look_again(old)
+            new = self._look_again(old)
             flapped = old.up and new.up and (old.index in changes.went_down or old.index != new.index)
+            # A new entry makes the inputs report their groups again.
+            if flapped or changes.overrun or new != old:
+                interfaces[plane] = new
             links |= flapped or new != old
             reports += _differences(old, new, flapped)
             # Software taprio stops for good at a flap, and when a qdisc is added under it.
             if new.up and (flapped or not old.up or changes.child_qdiscs & self._indexes(new)):
                 reports += self._restart_gates(new)
-        if links:
-            with self._receiving.lock:
-                self._receiving.follow_addresses()
-                reports += [] if self._context.closed else self._receiving.inputs.refresh()
         if links or any(changes.qdiscs & self._indexes(interface) for interface in interfaces):
-            with self._sending.lock:
-                reports += [] if self._context.closed else self._sending.outputs.refresh(links)
-        if links:
-            self._on_link_change()
+            reports += self._refresh(links)
         self._report(reports)
+
+    def _refresh(self, links: bool) -> list[Report]:
+        """Open what the interfaces now call for. What fails is reported once, and tried each second."""
+        reports: list[Report] = []
+        with self._receiving.lock:
+            self._receiving.follow_addresses()
+            reports += [] if self._context.closed else self._receiving.inputs.refresh()
+        with self._sending.lock:
+            reports += [] if self._context.closed else self._sending.outputs.refresh(links)
+        if links or self._messages_failed:
+            self._messages_failed = self._on_link_change()
+        if self._messages_failed:
+            reports.append(
+                Report("network_error", self._messages_failed, interface=self._context.interfaces[0].name)
+            )
+        known, self._failures = self._failures, {each for each in reports if each.kind != "timing_mode"}
+        if self._failures:
+            self._plan(self._retry, SECOND)
+        return [report for report in reports if report not in known]
+
+    def _retry(self) -> None:
+        self._report(self._refresh(links=False))
 
     def _indexes(self, interface: Interface) -> set[int]:
         with contextlib.suppress(NetworkError):

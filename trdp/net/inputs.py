@@ -14,7 +14,7 @@ from trdp._errors import DecodeError, LimitError, NetworkError
 from trdp.engine.inbox import Scope
 from trdp.net import filters, timestamps, udp
 from trdp.net._native import ffi, lib
-from trdp.net.interface import Interface
+from trdp.net.interface import Interface, find_interface
 from trdp.net.transport import Batch, Report
 from trdp.wire.frame import multicast_mac, parse_udp
 
@@ -101,7 +101,9 @@ class InputSockets:
                 if (port := self._ports.get((plane, served_by))) and (port.token or served_by != _OWN):
                     self._close(port)
             if self._standing_by:
-                self.stand_by()
+                # Closing a subscription must not fail.
+                with contextlib.suppress(NetworkError):
+                    self.stand_by()
         self._index()
 
     def _index(self) -> None:
@@ -204,8 +206,9 @@ class InputSockets:
             now, then = self._interfaces[port.plane], port.interface
             if now.index != then.index or (now.address != then.address and not port.scope.group):
                 self._close(port)
-            elif port.scope.group and not port.raw and now.up:
+            elif port.scope.group and not port.raw and now.up and now is not then:
                 udp.rejoin(port.socket, now, port.scope.group)
+                port.interface = now
         for plane, interface in enumerate(self._interfaces):
             for scope in self._also:
                 try:
@@ -213,8 +216,10 @@ class InputSockets:
                 except NetworkError as error:
                     yield Report("receive_failed", str(error), interface=interface.name)
         if self._standing_by:
-            with contextlib.suppress(NetworkError):
+            try:
                 self.stand_by()
+            except NetworkError as error:
+                yield Report("receive_failed", str(error))
 
     def dropped(self) -> Mapping[str, int]:
         return self._dropped + Counter(kernel=sum(port.kernel_drops() for port in self._ports.values()))
@@ -240,7 +245,7 @@ def _packet_socket(interface: Interface, scope: Scope, program: filters.Program)
         sock.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
         # Only a socket for every EtherType still sees the tag.
         sock.bind((name, _ETH_P_ALL))
-        index = socket.if_nametoindex(name)
+        index = (find_interface(name) if interface.parent else interface).index
         if scope.group:
             group = struct.pack("iHH8s", index, _MULTICAST, 6, multicast_mac(scope.group))
             sock.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, group)

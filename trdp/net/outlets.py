@@ -46,6 +46,12 @@ class Outlets:
         self.open: dict[Kind, Outlet] = {}
 
     def take(self, kind: Kind, interface: Interface) -> Outlet:
+        if not kind.raw and not interface.address:
+            # The kernel would borrow the address of another interface.
+            raise NetworkError(f"{interface.name} has no IPv4 address to send from: give it one")
+        if not interface.up and kind.peer not in (0, interface.address) and not is_multicast(kind.peer):
+            # The kernel would queue seconds of telegrams for ARP, and send them all when the link is back.
+            raise NetworkError(f"the link of {interface.name} is down")
         # Connecting saves a route look-up for each telegram. It also gives a device its own send buffer,
         # which fills while ARP waits for it in vain; a group cannot do that, so groups may share.
         if is_multicast(kind.peer) and kind not in self.open and len(self.open) >= MAX_CONNECTED_GROUPS:
@@ -111,7 +117,7 @@ def may_set_launch_times() -> bool:
     return True
 
 
-def find_mac(interface: Interface, destination: int) -> bytes:
+def find_mac(interface: Interface, destination: int, patient: bool) -> bytes:
     if is_multicast(destination):
         return multicast_mac(destination)
     if interface.loopback or destination == interface.address:
@@ -119,13 +125,13 @@ def find_mac(interface: Interface, destination: int) -> bytes:
     action = f"look for {ip_text(destination)} on {interface.name}"
     with udp.explained(action), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         udp.bind_to_device(sock, interface)
-        for attempt in range(150):
+        for attempt in range(1500 if patient else 3):
             if mac := neighbour_mac(interface, destination):
                 return mac
             if not attempt:
                 # Any datagram makes the kernel ask.
                 sock.sendto(b"", (ip_text(destination), _DISCARD_PORT))
-            time.sleep(0.01)
+            time.sleep(0.001)
     raise NetworkError(
         f"{ip_text(destination)} does not answer ARP on {interface.name}, and a tagged frame needs its MAC "
         "address: give that (mac=, --mac), or send to a multicast group"

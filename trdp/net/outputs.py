@@ -36,7 +36,7 @@ class OutputSockets:
         self.frame = ffi.new("struct trdp_frame *")
         self.sender: Any = None
         self._streams: dict[int, NativeStream] = {}
-        self._by_com_id: dict[int, list[NativeStream]] = {}
+        self._by_com_id: dict[int, dict[int, NativeStream]] = {}
         self._numbers = itertools.count()
         self._paths: dict[tuple[str, int, int | None], LaunchPath] = {}
         self._direct: dict[Kind, Outlet] = {}
@@ -59,9 +59,7 @@ class OutputSockets:
     def _start(self) -> None:
         self.sender = lib.trdp_sender_start(bool(self._log)) or None
         if not self.sender:
-            raise NetworkError(
-                f"cannot start the sender: {os.strerror(ffi.errno)}: raise the limit on processes"
-            )
+            raise NetworkError(f"cannot start the sender: {udp.NO_THREAD}")
         try:
             if self._realtime:
                 _favour(lib.trdp_sender_thread(self.sender), self._realtime)
@@ -76,7 +74,13 @@ class OutputSockets:
         self._paths.clear()
         stream = NativeStream(self, next(self._numbers) & 0xFFFFFFFF, route)
         self._streams[stream.number] = stream
-        self._by_com_id.setdefault(route.com_id, []).append(stream)
+        try:
+            self._by_com_id.setdefault(route.com_id, {})[stream.number] = stream
+            stream.replan(strict=True)
+        except BaseException:
+            # An interrupt may come when the sender already has the stream.
+            stream.close()
+            raise
         return stream
 
     def launch_path(self, interface: Interface, pcp: int, priority: int | None) -> "LaunchPath":
@@ -134,11 +138,19 @@ class OutputSockets:
         while links and self._direct:
             self.give_back(self._direct.popitem()[1])
         for stream in self._streams.values():
-            if links or stream.route.tsn:
-                before, com_id = stream.timing, stream.route.com_id
+            before, com_id = stream.timing, stream.route.com_id
+            if links or stream.route.tsn or any(self._lacks(stream)):
                 stream.replan(strict=False)
-                if stream.route.tsn and stream.timing != before:
-                    yield Report("timing_mode", f"ComId {com_id}: {stream.timing}", com_id)
+            if stream.route.tsn and stream.timing != before:
+                yield Report("timing_mode", f"ComId {com_id}: {stream.timing}", com_id)
+            yield from self._lacks(stream)
+
+    def _lacks(self, stream: NativeStream) -> Iterator[Report]:
+        """The planes on which it has no socket, although the interface works."""
+        com_id = stream.route.com_id
+        for interface, leg in zip(self.interfaces, stream.legs, strict=False):
+            if interface.up and interface.address and not leg.outlet:
+                yield Report("send_failed", f"ComId {com_id}: {leg.remark}", com_id, interface.name)
 
     @property
     def interval_ns(self) -> int | None:
@@ -204,7 +216,7 @@ class OutputSockets:
     def _drain(self, outlet: Outlet) -> None:
         plane = outlet.kind.plane
         for item in timestamps.drain(outlet.socket):
-            streams = self._by_com_id.get(item.com_id, ())
+            streams = self._by_com_id.get(item.com_id, {}).values()
             stream = next(
                 (each for each in streams if each.route.destinations[plane] == item.destination), None
             )
@@ -229,17 +241,20 @@ class OutputSockets:
             self.gather()
         for stream in streams:
             stream.free()
-            del self._streams[stream.number]
-            self._by_com_id[stream.route.com_id].remove(stream)
-            if not self._by_com_id[stream.route.com_id]:
-                del self._by_com_id[stream.route.com_id]
+            # An interrupt may have left this half done.
+            self._streams.pop(stream.number, None)
+            namesakes = self._by_com_id.get(stream.route.com_id, {})
+            namesakes.pop(stream.number, None)
+            if not namesakes:
+                self._by_com_id.pop(stream.route.com_id, None)
 
     def close(self, forked: bool = False) -> None:
         # A child of fork has the sockets, but not the thread.
         if self.sender and not forked:
             lib.trdp_sender_stop(self.sender)
             self.retire(list(self._streams.values()), stopped=True)
-            lib.trdp_sender_free(self.sender)
+            # Not at once, as with a stream.
+            self._stopped = ffi.gc(self.sender, lib.trdp_sender_free)
         self.sender = None
         self.outlets.close()
 

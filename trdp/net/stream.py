@@ -57,14 +57,10 @@ class NativeStream:
         self._content: tuple[bytes | None, int, int] = (None, 0, 0)
         self._macs: dict[int, bytes] = {}
         self._final: tuple[int, int, int, list[Mapping[str, int]]] | None = None
+        self._freed = False
         self._stream = lib.trdp_stream_new()
         if not self._stream:
             raise MemoryError
-        try:
-            self.replan(strict=True)
-        except BaseException:
-            lib.trdp_stream_free(self._stream)
-            raise
 
     def redirect(self, route: Route) -> None:
         self.route = route
@@ -137,7 +133,9 @@ class NativeStream:
     def _envelope(self, interface: Interface, destination: int, vlan: int) -> Envelope:
         assert self.route.tsn
         if destination not in self._macs:
-            self._macs[destination] = self.route.tsn._mac_bytes() or find_mac(interface, destination)
+            self._macs[destination] = self.route.tsn._mac_bytes() or find_mac(
+                interface, destination, patient=not self._plan
+            )
         return Envelope(
             source_mac=interface.mac,
             destination_mac=self._macs[destination],
@@ -237,9 +235,12 @@ class NativeStream:
     def free(self) -> None:
         """Once the sender has let go of it."""
         self._final = self.counts()
-        lib.trdp_stream_free(self._stream)
-        self._give_back(self.legs)
-        self.legs = []
+        if not self._freed:
+            self._freed = True
+            # Not at once: a signal's handler may have closed us in the middle of a call.
+            self._stream = ffi.gc(self._stream, lib.trdp_stream_free)
+        legs, self.legs = self.legs, []
+        self._give_back(legs)
 
 
 def _lead(leg: Leg) -> int:

@@ -13,6 +13,7 @@ from trdp.net.interface import Interface
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_BINDTOIFINDEX, _IP_MULTICAST_ALL = 32, 33, 62, 49
 RECEIVE_BUFFER = 4 << 20
 SEND_BUFFER = 2 << 20
+NO_THREAD = "no thread can be started: raise the limit on processes (ulimit -u)"
 _REMEDIES = {
     errno.EADDRINUSE: "stop the program that holds it, or use another port or address",
     errno.EADDRNOTAVAIL: "give the interface an IPv4 address",
@@ -38,6 +39,22 @@ def explained(action: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def shortages(action: str) -> Iterator[None]:
+    """Explain a lack of descriptors or threads, which can strike anywhere, even in a late import."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.EMFILE, errno.ENFILE):
+            raise
+        with explained(action):
+            raise
+    except RuntimeError as error:
+        if "start new thread" not in str(error):
+            raise
+        raise NetworkError(f"cannot {action}: {NO_THREAD}") from error
+
+
+@contextlib.contextmanager
 def new_socket(family: int = socket.AF_INET, kind: int = socket.SOCK_DGRAM) -> Iterator[socket.socket]:
     """A non-blocking socket that is closed only if setting it up fails."""
     sock = socket.socket(family, kind | socket.SOCK_NONBLOCK)
@@ -49,6 +66,9 @@ def new_socket(family: int = socket.AF_INET, kind: int = socket.SOCK_DGRAM) -> I
 
 
 def bind_to_device(sock: socket.socket, interface: Interface) -> None:
+    if not interface.index:
+        # To the kernel 0 means any interface.
+        raise OSError(errno.ENODEV, "the interface is gone")
     sock.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, interface.index)
 
 
