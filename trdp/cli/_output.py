@@ -2,9 +2,10 @@
 
 import json
 import math
+import os
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TextIO
 
 from trdp._units import printable
 from trdp.wire.pdu import Pdu
@@ -44,7 +45,17 @@ def emit(event: Mapping[str, Any]) -> None:
 
 def note(line: str) -> None:
     """A remark for the operator, kept out of the data on standard output."""
-    print(printable(line), file=sys.stderr, flush=True)
+    try:
+        print(printable(line), file=sys.stderr, flush=True)
+    except OSError:
+        # Nobody hears it, which is no reason to stop working.
+        discard(sys.stderr)
+
+
+def discard(stream: TextIO) -> None:
+    """Keep later writes, and the interpreter's last flush, from failing again."""
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def telegram_event(pdu: Pdu, source: str, **more: Any) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import argparse
 import importlib
 import io
 import logging
-import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from trdp._errors import TrdpError
 from trdp._units import printable
 from trdp._version import VERSION
 from trdp.cli._options import UsageError
+from trdp.cli._output import discard
 
 VERBS = {
     "demo": "run a v1 and a TSN stream on loopback and show their timing",
@@ -101,7 +101,7 @@ def _run(verb: str, arguments: Sequence[str], prog: str | None = None) -> int:
         return status
     except BrokenPipeError:
         # The reader has what it wanted, as after `| head`.
-        _discard_output()
+        discard(sys.stdout)
         return 0
     except KeyboardInterrupt:
         return _fail("interrupted")
@@ -121,16 +121,11 @@ def _run(verb: str, arguments: Sequence[str], prog: str | None = None) -> int:
         return _fail(str(error))
 
 
-def _discard_output() -> None:
-    """Keep the interpreter's last flush from failing again."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
 def _fail(message: str) -> int:
     try:
         sys.stdout.flush()
     except OSError:
-        _discard_output()
+        discard(sys.stdout)
     print(f"error: {printable(message)}", file=sys.stderr)
     return 1
 
