@@ -1,0 +1,139 @@
+"""Fuzz the parsers with atheris, all chosen targets at once. Exits with 1 if anything was found.
+
+Needs `pip install atheris` and the analysis extra. tools/fuzz_targets.py says what each target must keep.
+"""
+
+import argparse
+import ast
+import hashlib
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+from pathlib import Path
+
+MAX_CPU_SECONDS = 5
+"""For one input, instrumented."""
+MAX_MEGABYTES = 1024
+MAX_INPUT = 8192
+_HANG_SECONDS = 300
+_PACKAGE = Path(__file__).resolve().parent.parent / "trdp"
+
+
+def _dictionary(packages: tuple[str, ...]) -> str:
+    """The keys and tags that the parser knows, and numbers at the edges."""
+    words = {
+        str(sign * 2**bits + step) for bits in (0, 16, 31, 32, 62, 63) for sign in (1, -1) for step in (-1, 0)
+    }
+    words |= {"1e308", "nan", "inf", "null", "true", "ns", "us", "ms"}
+    for path in (path for package in packages for path in (_PACKAGE / package).glob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                words.update(re.findall(r"^[\w-]{2,30}$", node.value, re.ASCII))
+    return "".join(f'"{word}"\n' for word in sorted(words))
+
+
+def _fuzz(name: str, folder: Path, seconds: int) -> None:
+    """libFuzzer ends the process."""
+    import atheris
+
+    with atheris.instrument_imports(include=["trdp", "tomllib"]):
+        from fuzz_targets import TARGETS
+
+        target = TARGETS[name]
+        seeds = target.seeds()
+    corpus, words = folder / "corpus", folder / "words"
+    corpus.mkdir(exist_ok=True)
+    for number, seed in enumerate(seeds):
+        (corpus / f"seed-{number}").write_bytes(seed)
+    words.write_text(_dictionary(target.words))
+
+    def one(data: bytes) -> None:
+        started = time.process_time()
+        try:
+            target.check(data)
+            assert time.process_time() - started < MAX_CPU_SECONDS, "too slow"
+        except Exception as error:
+            # Keep the shortest input for each place that fails, and go on to find the next.
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            key = hashlib.sha1(f"{type(error)}{place.filename}{place.lineno}".encode()).hexdigest()[:8]
+            path = folder / f"finding-{key}"
+            if not path.exists() or len(data) < path.stat().st_size:
+                path.write_bytes(data)
+                (folder / f"traceback-{key}").write_text(traceback.format_exc())
+
+    flags = {
+        "max_total_time": seconds,
+        "max_len": MAX_INPUT,
+        "rss_limit_mb": MAX_MEGABYTES,
+        "timeout": _HANG_SECONDS,
+        "report_slow_units": _HANG_SECONDS,
+        "artifact_prefix": folder / "finding-",
+        "print_final_stats": 1,
+    } | ({"dict": words} if target.words else {})
+    atheris.Setup([sys.argv[0], str(corpus), *(f"-{flag}={value}" for flag, value in flags.items())], one)
+    # The import hook stays on for what the package imports late.
+    with atheris.instrument_imports(include=["trdp"]):
+        atheris.Fuzz()
+
+
+def _run(names: list[str], out: Path, seconds: int) -> int:
+    started, running, failed = time.monotonic(), {}, False
+    for name in names:
+        (out / name).mkdir(parents=True, exist_ok=True)
+        with (out / name / "log").open("w") as log:
+            command = [sys.executable, __file__, name, "--out", str(out), f"--seconds={seconds}", "--child"]
+            process = subprocess.Popen(command, stdout=log, stderr=log)
+        running[process.pid] = name, process
+    print(
+        f"{'target':10} {'wall s':>7} {'CPU s':>7} {'inputs':>9} {'edges':>6} {'peak MB':>8} findings",
+        flush=True,
+    )
+    while running:
+        pid, status, usage = os.wait4(-1, 0)
+        name, _ = running.pop(pid)
+        text = (out / name / "log").read_text(errors="replace")
+        inputs, edges = (
+            (re.findall(pattern, text) or ["0"])[-1] for pattern in (r"executed_units: (\d+)", r"cov: (\d+)")
+        )
+        findings = sorted((out / name).glob("finding-*"))
+        print(
+            f"{name:10} {time.monotonic() - started:7.0f} {usage.ru_utime + usage.ru_stime:7.0f} "
+            f"{inputs:>9} {edges:>6} {usage.ru_maxrss >> 10:8} {len(findings)}",
+            *findings,
+            *[f"it ended early: see {out / name / 'log'}"] * bool(status),
+            sep="\n  ",
+            flush=True,
+        )
+        failed |= bool(status or findings)
+    return int(failed)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("targets", nargs="*", metavar="TARGET", help="default: all")
+    parser.add_argument("--seconds", type=int, default=600, help="wall time (default: 600)")
+    parser.add_argument(
+        "--out", type=Path, help="for corpora, logs and findings; a later run resumes from it"
+    )
+    parser.add_argument("--replay", type=Path, metavar="FILE", help="give one input to one target")
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.child:
+        _fuzz(args.targets[0], args.out / args.targets[0], args.seconds)
+    from fuzz_targets import TARGETS
+
+    if set(args.targets) - set(TARGETS) or (args.replay and len(args.targets) != 1):
+        parser.error(f"the targets are {', '.join(TARGETS)}; --replay takes one")
+    if args.replay:
+        TARGETS[args.targets[0]].check(args.replay.read_bytes())
+        return 0
+    out = args.out or Path(tempfile.mkdtemp(prefix="trdp-fuzz-"))
+    return _run(args.targets or list(TARGETS), out, args.seconds)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
