@@ -126,6 +126,26 @@ def test_subscribing_lifts_a_block(network):
     assert subscription.latest.sequence == 1000
 
 
+@pytest.mark.parametrize(
+    ("spacing_us", "backlog_ms", "com_ids", "subscribed", "blocked"),
+    [
+        pytest.param(2, 11, 1, [0, 9], True, id="a babbler"),
+        pytest.param(2, 11, 1, [0], False, id="nobody else suffers"),
+        pytest.param(2, 9, 1, [0, 9], False, id="we keep up"),
+        pytest.param(50, 500, 1, [0, 9], False, id="the shortest cycle, after our own stall"),
+        pytest.param(2, 500, 3, [0, 9], False, id="many streams"),
+    ],
+)
+def test_a_wanted_stream_is_blocked_only_to_save_another(
+    spacing_us, backlog_ms, com_ids, subscribed, blocked
+):
+    floods = Floods()
+    batch = [(encode(Pdu(com_id=n % com_ids)), 7, n * spacing_us * US) for n in range(64)]
+    tai_ns, enough = batch[-1][2] + backlog_ms * MS, policing.CROWDING_TELEGRAMS // 64
+    found = [floods.crowding(batch, subscribed, tai_ns, 0) for _ in range(4 * enough)]
+    assert [(at + 1, key) for at, key in enumerate(found) if key] == [(enough, (0, 7))] * blocked
+
+
 def test_meters_are_bounded():
     meter = Meter(Policer(rate=1, burst=1))
     assert not any(meter.refusal(0, source, 0, 0) for source in range(policing.MAX_METERS + 1))

@@ -1,6 +1,8 @@
 """Per-stream policing on receipt, after IEEE 802.1Qci, and finding the floods that the kernel must stop."""
 
 import math
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from trdp._errors import ParameterError
@@ -12,6 +14,11 @@ MAX_SUSPECTS = 4096
 FLOOD_WINDOW_NS = 100 * MILLISECOND
 FLOOD_TELEGRAMS = 500
 BLOCK_NS = SECOND
+# No publisher's cycle gives this many telegrams a second.
+CROWDING_RATE = 25_000
+CROWDING_BACKLOG_NS = 10 * MILLISECOND
+# More than the burst that follows a link's stall.
+CROWDING_TELEGRAMS = 2048
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,24 +93,58 @@ class Meter:
         return None
 
 
+class _Tally:
+    """Telegrams by ComId and source, within a window of time."""
+
+    def __init__(self, window_ns: int) -> None:
+        self._window_ns = window_ns
+        self._counts: dict[tuple[int, int], int] = {}
+        self._ends_ns = 0
+
+    def add(self, key: tuple[int, int], telegrams: int, now_ns: int) -> int:
+        if now_ns >= self._ends_ns or len(self._counts) >= MAX_SUSPECTS:
+            self._counts.clear()
+            self._ends_ns = now_ns + self._window_ns
+        count = self._counts[key] = self._counts.get(key, 0) + telegrams
+        return count
+
+
 class Floods:
-    """Streams that nobody wants and that come so fast that reading them would crowd out the others."""
+    """Streams that come so fast that reading them would crowd out the others."""
 
     def __init__(self) -> None:
         self.blocked: dict[tuple[int, int], int] = {}
         """Until when, by ComId and source."""
         self.changed = False
-        self._unwanted: dict[tuple[int, int], int] = {}
-        self._window_ends_ns = 0
+        self._unwanted = _Tally(FLOOD_WINDOW_NS)
+        self._crowding = _Tally(SECOND)
 
     def unwanted(self, com_id: int, source: int, now_ns: int) -> bool:
-        """Count a telegram. True if its stream is to be blocked from now."""
-        if now_ns >= self._window_ends_ns or len(self._unwanted) >= MAX_SUSPECTS:
-            self._unwanted.clear()
-            self._window_ends_ns = now_ns + FLOOD_WINDOW_NS
+        """Count a telegram that nobody took. True if its stream is to be blocked from now."""
         key = com_id, source
-        count = self._unwanted[key] = self._unwanted.get(key, 0) + 1
-        if count < FLOOD_TELEGRAMS or key in self.blocked or len(self.blocked) >= MAX_BLOCKED:
+        return self._unwanted.add(key, 1, now_ns) >= FLOOD_TELEGRAMS and self._block(key, now_ns)
+
+    def crowding(
+        self, batch: Sequence[tuple[bytes, int, int]], subscribed: Collection[int], tai_ns: int, now_ns: int
+    ) -> tuple[int, int] | None:
+        """Look at a batch behind which more waits. Gives the ComId and source to be blocked from now, if any.
+
+        Even a wanted stream is blocked if we cannot keep up with it and another ComId would suffer.
+        """
+        if not batch or tai_ns - batch[-1][2] < CROWDING_BACKLOG_NS:
+            return None
+        # The ComId's place is the same in every format, and this is how the kernel's filter reads it.
+        (raw, source), count = Counter((each[0][8:12], each[1]) for each in batch).most_common(1)[0]
+        key = int.from_bytes(raw), source
+        if count * SECOND < CROWDING_RATE * (batch[-1][2] - batch[0][2]) or 2 * count < len(batch):
+            return None
+        if all(com_id == key[0] for com_id in subscribed):
+            return None
+        too_many = self._crowding.add(key, count, now_ns) >= CROWDING_TELEGRAMS
+        return key if too_many and self._block(key, now_ns) else None
+
+    def _block(self, key: tuple[int, int], now_ns: int) -> bool:
+        if key in self.blocked or len(self.blocked) >= MAX_BLOCKED:
             return False
         self.blocked[key] = now_ns + BLOCK_NS
         self.changed = True
