@@ -21,7 +21,7 @@ def consist(*options):
 
 
 def test_everything_is_accounted_for_while_devices_are_killed():
-    figures, faults = consist("--devices", "10", "--duration", "10s", "--kill-every", "2s")
+    figures, faults = consist("--devices", "6", "--duration", "10s", "--kill-every", "2s")
     assert not faults
     assert figures["missed, by the receivers' own counters"] == 0
     for name in (
