@@ -140,8 +140,8 @@ def test_a_telegram_inherits_what_it_does_not_say(xml):
     assert (second.timeout, second.timeout_behavior, second.qos, second.vlan) == (7e-6, "zero", 0, 10)
     assert (second.cycle, second.tsn, second.redundancy_group, first.tsn) == (None, True, 2, False)
     assert (third.timeout, fourth.cycle) == (None, 0.005)
-    assert (fifth.kind, fifth.protocol, fifth.timeout, fifth.qos) == ("md", "tcp", 2, 3)
-    assert (sixth.protocol, sixth.timeout) == ("udp", 5)
+    assert (fifth.kind, fifth.transport, fifth.timeout, fifth.qos) == ("md", "tcp", 2, 3)
+    assert (sixth.transport, sixth.timeout) == ("udp", 5)
     assert (first.interface.port, first.interface.md_port) == (20548, 9)
 
 

@@ -60,8 +60,6 @@ class Described:
 class Sent(Described):
     def __init__(self, args: argparse.Namespace) -> None:
         super().__init__(args, None if args.com_id is None else [args.com_id])
-        if args.set and args.data is not None:
-            raise UsageError("--set gives values, and --hex, --text and --size give bytes: choose one")
         sent = [telegram for telegram in self.telegrams if telegram.sends]
         # A telegram that is asked for by its ComId is sent, whichever way the file has it go.
         if not sent and args.com_id is not None:

@@ -3,39 +3,21 @@
 import argparse
 from typing import Any
 
-from trdp.cli._options import UsageError
+from trdp.cli._options import UsageError, pair
 
 _NEED_CONFIG = ("peer", "bus_interface", "mapped_device", "address", "sdt", "set")
 
 
-def _pair(shape: str) -> Any:
-    def parse(text: str) -> tuple[str, str]:
-        left, equals, right = text.partition("=")
-        if not (left.strip() and equals):
-            raise argparse.ArgumentTypeError(f"{text!r} is not of the form {shape}")
-        return left.strip(), right
-
-    return parse
-
-
-def add_device(parser: argparse.ArgumentParser, *, values: bool) -> None:
+def add_device(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("a device description")
     group.add_argument("--config", action="append", metavar="FILE", help="an XML file; repeat it to merge")
-    if values:
-        group.add_argument(
-            "--set",
-            action="append",
-            type=_pair("NAME=VALUE"),
-            metavar="NAME=VALUE",
-            help="a field's value; repeatable. Later changes come from standard input, as JSON lines",
-        )
     group.add_argument("--peer", action="store_true", help="swap the roles: play the device's peers")
     group.add_argument("--bus-interface", metavar="NAME", help="which of the file's interfaces to run")
     group.add_argument("--mapped-device", metavar="NAME", help="be this mapped device")
     group.add_argument(
         "--address",
         action="append",
-        type=_pair("OLD=NEW"),
+        type=pair("OLD=NEW"),
         metavar="OLD=NEW",
         help="replace an address or name of the file; repeatable",
     )

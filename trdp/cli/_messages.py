@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from trdp._errors import DecodeError
 from trdp._units import SECOND
 from trdp.cli import _options
-from trdp.cli._data import add_data, values_from
+from trdp.cli._data import add_data, data_from_set
 from trdp.cli._options import UsageError, number
 from trdp.cli._output import emit, telegram_event, telegram_line, write_line
 from trdp.cli._sdt import add_sdt, sdt_from
@@ -99,7 +99,7 @@ class Setup:
             if (value := getattr(self._args, name)) is not None:
                 options[name] = value / SECOND if name.endswith("timeout") else value
             elif telegram and telegram.kind == "md":
-                value = getattr(telegram, "protocol" if name == "transport" else name, None)
+                value = getattr(telegram, name, None)
                 options |= {} if value is None else {name: value}
         return options
 
@@ -120,11 +120,7 @@ class Setup:
         if args.set and not dataset:
             raise UsageError(f"--set needs a --config with a dataset for ComId {args.com_id}")
         if args.data is None and dataset:
-            return (
-                args.com_id,
-                destination,
-                dataset.marshal(dataset.merge(dataset.zeros(), values_from(args))),
-            )
+            return (args.com_id, destination, data_from_set(args, dataset, args.com_id))
         return args.com_id, destination, args.data or b""
 
     def show(self, message: Message, remark: str = "", **more: Any) -> None:

@@ -38,6 +38,16 @@ def number(low: int, high: int) -> Callable[[str], int]:
     return parse
 
 
+def pair(shape: str) -> Any:
+    def parse(text: str) -> tuple[str, str]:
+        left, equals, right = text.partition("=")
+        if not (left.strip() and equals):
+            raise argparse.ArgumentTypeError(f"{text!r} is not of the form {shape}")
+        return left.strip(), right
+
+    return parse
+
+
 com_id = number(0, U32)
 port = number(1, 65535)
 

@@ -52,7 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _options.add_json(parser)
     parser.add_argument("--quiet", action="store_true", help="print only the summary")
     add_sdt(parser)
-    add_device(parser, values=False)
+    add_device(parser)
     add_names(parser)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from trdp._errors import ParameterError
 from trdp._units import SECOND, format_duration, parse_duration
 from trdp.cli import _options
+from trdp.cli._data import add_data
 from trdp.cli._device_options import add_device, add_names, check_device, names_options
 from trdp.cli._options import UsageError, duration, number, positive_duration
 from trdp.cli._output import emit, note, write_line
@@ -20,15 +21,6 @@ from trdp.session import Session
 
 DEFAULT_CYCLE_NS = 10_000_000
 _TSN_ONLY = ("header", "vlan", "pcp", "offset", "base_time", "lead", "socket_priority", "mac")
-
-
-def _hex(text: str) -> bytes:
-    try:
-        return bytes.fromhex(text.removeprefix("0x").replace(":", " "))
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not hexadecimal: give two digits a byte, as in 01ff"
-        ) from None
 
 
 def _base_time(text: str) -> int:
@@ -52,16 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _options.add_limits(parser)
     _options.add_json(parser)
 
-    data = parser.add_argument_group("data (default: none)")
-    one = data.add_mutually_exclusive_group()
-    one.add_argument("--hex", dest="data", type=_hex, metavar="01ff")
-    one.add_argument(
-        "--text", dest="data", type=lambda text: text.encode(errors="surrogateescape"), metavar="T"
-    )
-    one.add_argument(
-        "--size", dest="data", type=lambda text: bytes(number(0, 65535)(text)), metavar="N", help="N zeros"
-    )
-    data.add_argument(
+    add_data(parser).add_argument(
         "--send-time", action="store_true", help="start the data with the send time, as OCORA does"
     )
 
@@ -91,7 +74,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     thread.add_argument("--cpu", type=number(0, 4095), metavar="N", help="pin it to this CPU")
     thread.add_argument("--lock-memory", action="store_true")
     add_sdt(parser)
-    add_device(parser, values=True)
+    add_device(parser)
     add_names(parser)
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 
 from trdp._errors import ClosedError, NetworkError, TimeoutExpired
 from trdp.cli import _options
-from trdp.cli._data import add_data, values_from
+from trdp.cli._data import add_data, data_from_set
 from trdp.cli._messages import Setup, add_common
 from trdp.cli._options import UsageError, number, positive_duration
 from trdp.cli._output import emit, note, write_line
@@ -53,7 +53,7 @@ class _Server:
             com_ids = (args.com_id or []) if args.reply_com_id is None else [args.reply_com_id]
             if len(com_ids) != 1 or not (dataset := setup.dataset(com_ids[0])):
                 raise UsageError("--set needs one ComId for the replies, and a --config with its dataset")
-            self._data = dataset.marshal(dataset.merge(dataset.zeros(), values_from(args)))
+            self._data = data_from_set(args, dataset, com_ids[0])
 
     def handle(self, request: Request) -> None:
         with self._lock:

@@ -133,7 +133,7 @@ class Telegram:
     """How long process data may stay away; for message data, how long its reply may take."""
     timeout_behavior: str = "zero"
     redundancy_group: int = 0
-    protocol: str = "udp"
+    transport: str = "udp"
     confirm_timeout: float | None = None
     retries: int = 0
     error: Problem | None = None

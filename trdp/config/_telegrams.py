@@ -205,7 +205,7 @@ class InterfaceReader:
         return {
             "timeout": _seconds(values.get("reply-timeout") or 5_000_000),
             "confirm_timeout": _seconds(values.get("confirm-timeout") or 1_000_000),
-            "protocol": values.get("protocol", "udp"),
+            "transport": values.get("protocol", "udp"),
             "retries": values.get("retries", 2),
         }
 

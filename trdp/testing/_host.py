@@ -31,11 +31,11 @@ class Host:
     def __init__(self, network: Network, addresses: list[int]) -> None:
         self.network, self.addresses = network, addresses
         for address in addresses:
-            if address in network.hosts:
+            if address in network._hosts:
                 raise NetworkError(
                     f"{ip_text(address)} is in use: close its session, or take another address"
                 )
-        network.hosts.update(dict.fromkeys(addresses, self))
+        network._hosts.update(dict.fromkeys(addresses, self))
         self.process_data: VirtualInputs | None = None
         self._ports: dict[int, Deliver] = {}
         self._groups: Counter[int] = Counter()
@@ -96,7 +96,7 @@ class Host:
         if armed_ns is None or at_ns < armed_ns:
             self._armed[service] = at_ns
             # After the datagrams of the same instant, as a socket is read before a timeout is judged.
-            self.network.later(
+            self.network._later(
                 at_ns - self.network.now_ns, functools.partial(self._serve, service, at_ns), rank=1
             )
 
@@ -133,7 +133,7 @@ class Host:
     def close(self) -> None:
         self._armed.clear()
         for address in self.addresses:
-            self.network.hosts.pop(address, None)
+            self.network._hosts.pop(address, None)
 
     abandon = close
 

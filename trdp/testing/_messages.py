@@ -104,7 +104,7 @@ class VirtualMd:
         self.receiver.wake_at(0)
 
     def later(self, work: Callable[[], None]) -> None:
-        self._host.network.later(self._host.network.delay_ns, partial(self._post, work))
+        self._host.network._later(self._host.network._delay_ns, partial(self._post, work))
 
     def _arrived(
         self, ephemeral: bool, datagram: bytes, plane: int, source: int, source_port: int, destination: int
@@ -126,7 +126,7 @@ class VirtualMd:
     def connect(self, peer: Peer) -> _Stream:
         stream = self._opened.get(peer[0])
         if stream is None or stream.broken:
-            host = self._host.network.hosts.get(ip_number(peer[0]))
+            host = self._host.network._hosts.get(ip_number(peer[0]))
             door = _doors.get(host, {}).get(peer[1]) if host else None
             if door is None:
                 raise broken(peer, "connection refused")

@@ -59,7 +59,7 @@ class Impairment:
             self._armed_ns is None or not network.now_ns < self._armed_ns <= deadline_ns
         ):
             self._armed_ns = deadline_ns
-            network.later(deadline_ns - network.now_ns, self._pump_while_open)
+            network._later(deadline_ns - network.now_ns, self._pump_while_open)
 
     def _pump_while_open(self) -> None:
         if self in self._network._impairments:
@@ -84,8 +84,8 @@ class Network:
     """Time stands still except in `run`, and in a session's blocking calls. For one thread only."""
 
     def __init__(self, *, delay: Duration = 50e-6, start_ns: int = 1_700_000_000 * SECOND) -> None:
-        self.delay_ns = to_ns(delay, "delay")
-        self.hosts: dict[int, Host] = {}
+        self._delay_ns = to_ns(delay, "delay")
+        self._hosts: dict[int, Host] = {}
         self._now_ns = in_range(start_ns, "start_ns", 0, 1 << 62)
         self._agenda: list[tuple[int, int, int, Callable[[], object]]] = []
         self._serial = itertools.count()
@@ -128,7 +128,7 @@ class Network:
             work()
         return True
 
-    def later(self, delay_ns: int, work: Callable[[], object], rank: int = 0) -> None:
+    def _later(self, delay_ns: int, work: Callable[[], object], rank: int = 0) -> None:
         heapq.heappush(self._agenda, (self._now_ns + max(0, delay_ns), rank, next(self._serial), work))
 
     def inject(
@@ -194,12 +194,14 @@ class Network:
             if impairment._matches(path):
                 impairment._feed(data, path)
                 return
-        self.later(self.delay_ns, functools.partial(self._arrive, data, path))
+        self._later(self._delay_ns, functools.partial(self._arrive, data, path))
 
     def _arrive(self, data: bytes, path: _Path) -> None:
         plane, destination = path[0], path[3]
         hosts = (
-            dict.fromkeys(self.hosts.values()) if is_multicast(destination) else [self.hosts.get(destination)]
+            dict.fromkeys(self._hosts.values())
+            if is_multicast(destination)
+            else [self._hosts.get(destination)]
         )
         for host in hosts:
             if host and host.addresses[plane : plane + 1]:

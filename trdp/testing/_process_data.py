@@ -87,7 +87,7 @@ class VirtualStream:
         return next_slot(self.route, self._first_ns, 0, after_ns, 0)
 
     def _arm(self, after_ns: int) -> None:
-        self._network.later(self.next_slot(after_ns)[0] - self._network.now_ns, self._slot)
+        self._network._later(self.next_slot(after_ns)[0] - self._network.now_ns, self._slot)
 
     def _slot(self) -> None:
         if not self._live or 0 < self.route.count <= self._sent:
@@ -126,7 +126,7 @@ class VirtualStream:
             self._send(datagram, epoch, 0)
         else:
             self._waiting += 1
-            self._network.later(at_ns - self._network.now_ns, functools.partial(self._shot, datagram, epoch))
+            self._network._later(at_ns - self._network.now_ns, functools.partial(self._shot, datagram, epoch))
         return True
 
     def _shot(self, datagram: bytes, epoch: int) -> None:
