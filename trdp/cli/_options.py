@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from typing import Any
 
 from trdp._errors import ParameterError, TrdpError
 from trdp._units import U32, parse_duration
