@@ -150,7 +150,7 @@ class _Device:
             except trdp.TrdpError as error:
                 self.note("ended", values["tick"], type(error).__name__)
 
-        options: Any = {"transport": telegram.protocol, "dataset": telegram.dataset, "callback": ended}
+        options: Any = {"transport": telegram.transport, "dataset": telegram.dataset, "callback": ended}
         self.note("asked", values["tick"])
         call = self.session.start_request(
             telegram.com_id, telegram.destinations[0].host, values, timeout=telegram.timeout, **options
