@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from trdp._units import SECOND
 from trdp.analysis._join import Durations, Flags
@@ -125,7 +125,13 @@ def _draw_comparison(figure: Figure | SubFigure, rows: Sequence[tuple[str, dict[
         axes.plot(median, position, "o", color="white", mec="black", ms=6, label="median" * first)
     if min(row["min_ns"] for _, row in rows) > 0:
         axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        low, high = axes.get_xlim()
+        if high < 3 * low:
+            axes.set_xscale("linear")
+        else:
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e4 * low else (1,)))
+            axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.12g}"))
+            axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set_yticks(range(len(rows)), [name[:60] for name, _ in rows], parse_math=False)
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.set_xlabel("latency (µs)")

@@ -73,7 +73,11 @@ class TimingLog:
             }
         )
         self._writer = threading.Thread(target=self._run, name="trdp-timing-log", daemon=True)
-        self._writer.start()
+        try:
+            self._writer.start()
+        except RuntimeError:
+            self._file.close()
+            raise
 
     def stream(
         self,
@@ -150,6 +154,10 @@ class TimingLog:
             self._writer.join(MAX_CLOSE_SECONDS)
             if self._writer.is_alive():
                 self._on_error(f"the timing log {self._path} is incomplete: the disk does not answer")
+
+    def abandon(self) -> None:
+        """In the child of a fork. The file has no buffer, so nothing is written twice."""
+        self._file.close()
 
     def _add(self, record: tuple[Any, ...] | dict[str, Any], limit: int) -> None:
         with self._lock:
