@@ -3,12 +3,12 @@
 import contextlib
 import os
 import time
+from pathlib import Path
 
 import pytest
 
 import trdp
 from guest.rig import GROUP, MS, US, now_ns
-from trdp.analysis import Report
 
 COUNT, CYCLE, DELAY = 20, 10 * MS, 2 * MS
 
@@ -16,6 +16,9 @@ COUNT, CYCLE, DELAY = 20, 10 * MS, 2 * MS
 @pytest.fixture
 def run(tmp_path):
     """Sends a TSN stream between two hosts, calls `meanwhile`, and gives the stream's report."""
+    if "sse4_2" not in Path("/proc/cpuinfo").read_text():
+        pytest.skip("numpy needs a CPU with SSE 4.2")
+    from trdp.analysis import Report
 
     def measure(talker, listener, meanwhile=None):
         logs = tmp_path / "talker.jsonl", tmp_path / "listener.jsonl"
