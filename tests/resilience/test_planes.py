@@ -5,7 +5,7 @@ import random
 import pytest
 
 from trdp import Pdu, TsnStream, decode, encode
-from trdp.engine.planes import MAX_HISTORY, MergedRun
+from trdp.engine.planes import MAX_HISTORY, MAX_SKEW_NS, MergedRun
 from trdp.engine.sequence import Verdict
 from trdp.testing import Faults
 
@@ -138,6 +138,13 @@ def test_a_plane_that_trails_by_more_than_the_timeout_repeats_nothing(network):
     rig.play("a0 a1 a2")
     network.run(0.1)
     assert rig.play("b0 b1 b2 b3") == [0, 1, 2, 3]
+
+
+def test_a_copy_that_trails_too_long_is_taken_for_a_restart(network):
+    rig = Rig(network)
+    rig.play("a5")
+    network.run(MAX_SKEW_NS / 1e9)
+    assert rig.play("b5") == [5, 5]
 
 
 def test_random_skew_cuts_and_restarts():
