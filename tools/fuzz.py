@@ -7,6 +7,7 @@ import argparse
 import ast
 import hashlib
 import os
+import random
 import re
 import subprocess
 import sys
@@ -20,20 +21,47 @@ MAX_CPU_SECONDS = 5
 MAX_MEGABYTES = 1024
 MAX_INPUT = 8192
 _HANG_SECONDS = 300
+_EDGES = 0, 3, 8, 12, 16, 31, 32, 61, 62, 63, 64
+_ODD = (
+    b"",
+    b"null",
+    b"true",
+    b"nan",
+    b"inf",
+    b"1e308",
+    b"1e-30",
+    b"1ns",
+    b"[]",
+    b"\\u001b",
+    b"&#155;",
+    b"\xc2\xb2",
+)
 _PACKAGE = Path(__file__).resolve().parent.parent / "trdp"
 
 
-def _dictionary(packages: tuple[str, ...]) -> str:
-    """The keys and tags that the parser knows, and numbers at the edges."""
-    words = {
-        str(sign * 2**bits + step) for bits in (0, 16, 31, 32, 62, 63) for sign in (1, -1) for step in (-1, 0)
-    }
-    words |= {"1e308", "nan", "inf", "null", "true", "ns", "us", "ms"}
-    for path in (path for package in packages for path in (_PACKAGE / package).glob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Constant) and isinstance(node.value, str):
-                words.update(re.findall(r"^[\w-]{2,30}$", node.value, re.ASCII))
-    return "".join(f'"{word}"\n' for word in sorted(words))
+def _words(package: str) -> list[bytes]:
+    """The keys, tags and keywords that a parser knows."""
+    trees = (ast.parse(path.read_text()) for path in (_PACKAGE / package).glob("*.py"))
+    constants = {node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+    return sorted(w.encode() for w in constants if isinstance(w, str) and re.fullmatch(r"[\w-]{2,30}", w))
+
+
+def _rewritten(data: bytes, chance: random.Random, words: list[bytes]) -> bytes:
+    """Change whole numbers, values and lines: after random bytes, text seldom gets past its syntax."""
+    for _ in range(chance.randint(1, 3)):
+        pattern = chance.choice([rb"\d+", rb"\d+", rb'(?<=")[^"=,:]*(?=")', rb"[\w-]+", rb".*\n"])
+        if not (found := list(re.finditer(pattern, data))):
+            continue
+        old, other = chance.choice(found), chance.choice(found)[0]
+        number = (chance.choice([1, 1, 1, -1]) << chance.choice(_EDGES)) + chance.choice([-1, 0, 1])
+        if pattern == rb"\d+":
+            choices = [b"%d" % number, b"%d" % chance.randrange(20), old[0] + b"0", old[0][:-1], other]
+        elif pattern == rb".*\n":
+            choices = [b"", other, old[0] + other]
+        else:
+            choices = [other, chance.choice(words), chance.choice(_ODD), b"%d" % number]
+        data = data[: old.start()] + chance.choice(choices) + data[old.end() :]
+    return data
 
 
 def _fuzz(name: str, folder: Path, seconds: int) -> None:
@@ -45,11 +73,17 @@ def _fuzz(name: str, folder: Path, seconds: int) -> None:
 
         target = TARGETS[name]
         seeds = target.seeds()
-    corpus, words = folder / "corpus", folder / "words"
+    corpus = folder / "corpus"
     corpus.mkdir(exist_ok=True)
     for number, seed in enumerate(seeds):
         (corpus / f"seed-{number}").write_bytes(seed)
-    words.write_text(_dictionary(target.words))
+    words = _words(target.package) if target.package else []
+
+    def mutate(data: bytes, size: int, seed: int) -> bytes:
+        chance = random.Random(seed)
+        if words and chance.random() < 0.8:
+            return _rewritten(data, chance, words)[:size]
+        return bytes(atheris.Mutate(data, size))
 
     def one(data: bytes) -> None:
         started = time.process_time()
@@ -73,8 +107,9 @@ def _fuzz(name: str, folder: Path, seconds: int) -> None:
         "report_slow_units": _HANG_SECONDS,
         "artifact_prefix": folder / "finding-",
         "print_final_stats": 1,
-    } | ({"dict": words} if target.words else {})
-    atheris.Setup([sys.argv[0], str(corpus), *(f"-{flag}={value}" for flag, value in flags.items())], one)
+    }
+    arguments = [sys.argv[0], str(corpus), *(f"-{flag}={value}" for flag, value in flags.items())]
+    atheris.Setup(arguments, one, custom_mutator=mutate)
     # The import hook stays on for what the package imports late.
     with atheris.instrument_imports(include=["trdp"]):
         atheris.Fuzz()

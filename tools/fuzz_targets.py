@@ -342,8 +342,8 @@ def captures(data: bytes) -> None:
 class Target(NamedTuple):
     check: Callable[[bytes], None]
     seeds: Callable[[], list[bytes]]
-    words: tuple[str, ...] = ()
-    """The packages whose string constants make the fuzzer's dictionary."""
+    package: str = ""
+    """For a text format: where its parser is, whose string constants the fuzzer uses as words."""
 
 
 def _paired(*names: str) -> list[bytes]:
@@ -355,8 +355,8 @@ TARGETS = {
     "sessions": Target(sessions, _session_seeds),
     "tcp": Target(tcp, lambda: _paired("md")),
     "datasets": Target(datasets, lambda: [random.Random(seed).randbytes(200) for seed in range(50)]),
-    "xml": Target(xml, lambda: _files("examples/**/*.xml", "tests/**/*.xml"), ("config",)),
-    "schedules": Target(schedules, lambda: _files("examples/**/*.toml"), ("tsn",)),
-    "logs": Target(logs, _log_seeds, ("analysis",)),
+    "xml": Target(xml, lambda: _files("examples/**/*.xml", "tests/**/*.xml"), "config"),
+    "schedules": Target(schedules, lambda: _files("examples/**/*.toml"), "tsn"),
+    "logs": Target(logs, _log_seeds, "analysis"),
     "captures": Target(captures, lambda: _files("tests/**/*.pcap*", size=3000)),
 }
