@@ -350,6 +350,8 @@ class Session(MessageCalls):
         self._receiving.abandon()
         self._upkeep.abandon()
         self._abandon_messages()
+        if self._log:
+            self._log.abandon()
 
     def __enter__(self) -> Self:
         return self

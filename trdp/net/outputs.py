@@ -70,6 +70,7 @@ class OutputSockets:
     def open(self, route: Route) -> NativeStream:
         if not self.sender:
             self._start()
+        assert len(self._streams) < lib.TRDP_MAX_STREAMS, "the native sender's heap is full"
         # The doorbell may not have rung yet for a qdisc that the application has just installed.
         self._paths.clear()
         stream = NativeStream(self, next(self._numbers) & 0xFFFFFFFF, route)
