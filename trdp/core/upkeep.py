@@ -61,6 +61,18 @@ class Upkeep:
             self._due_ns[task] = due_ns
             self._context.driver.wake(self)
 
+    def stand_by(self) -> None:
+        """Receive on our own address for as long as no other program wants the port."""
+        if self._review_standby not in self._due_ns:
+            self._receiving.stand_by()
+            if self._links:
+                self._plan(self._review_standby, SECOND)
+
+    def _review_standby(self) -> None:
+        self._plan(self._review_standby, SECOND)
+        with contextlib.suppress(TrdpError):
+            self._receiving.stand_by()
+
     def outputs_changed(self) -> None:
         with self._sending.lock:
             interval_ns = self._sending.outputs.interval_ns
@@ -96,7 +108,7 @@ class Upkeep:
         if any(report.kind == "clock_step" for report in reports):
             # A gate timer that is set for the old time would wait for it.
             for interface in self._context.interfaces:
-                reports += self._restart_gates(interface)
+                reports += self._restart_gates(interface, after_step=True)
         self._report(reports)
 
     def _look_again(self, old: Interface) -> Interface:
@@ -161,12 +173,12 @@ class Upkeep:
                 return {interface.index, self._context.driver.find_interface(interface.parent).index}
         return {interface.index}
 
-    def _restart_gates(self, interface: Interface) -> list[Report]:
+    def _restart_gates(self, interface: Interface, after_step: bool = False) -> list[Report]:
         if self.owns_gates:
             from trdp.tsn._launch import restart_gates
 
             try:
-                restart_gates(interface.name)
+                restart_gates(interface.name, after_step=after_step)
             except TrdpError as error:
                 return [Report("schedule_failed", str(error), interface=interface.name)]
         return []

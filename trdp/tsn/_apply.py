@@ -176,8 +176,9 @@ class _Change:
             self._rebuild(self._layout.qdiscs)
         elif self._old_gates and self._new_gates:
             old, new = self._old_gates, self._new_gates
-            if self._layout.mode == "software" and not self._gates_run(old):
-                self._kernel.restart_gates(self._port)
+            if self._layout.mode != "offload" and not self._gates_run(old):
+                # A link flap or a step of the clock has stopped them; this cures both.
+                self._kernel.forget_time(self._port)
                 self.action = "restarted" if self.action == "unchanged" else self.action
             if self.action == "changed":
                 self._switch(root, old, new)
@@ -239,7 +240,9 @@ class _Change:
 
         before = sent()
         self._probe()
-        deadline = time.monotonic() + (2 * gates.cycle_ns + 50 * MILLISECOND) / SECOND
+        taprio = self._layout.qdiscs[0].options
+        assert isinstance(taprio, Taprio)
+        deadline = time.monotonic() + (2 * gates.cycle_ns + taprio.txtime_delay_ns + _CHANGE_LEAD_NS) / SECOND
         while time.monotonic() < deadline and sent() == before:
             time.sleep(0.005)
         return sent() != before

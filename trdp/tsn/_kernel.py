@@ -30,6 +30,7 @@ class Link:
     mac: bytes
     queues: int
     """As many as the driver could use; fewer may be active."""
+    queue_length: int
     alias: str | None = None
     vlan: int | None = None
     parent: int | None = None
@@ -47,6 +48,7 @@ def _link(data: bytes) -> Link:
         carrier=bool(message["flags"] & _IFF_LOWER_UP),
         mac=bytes.fromhex((message.get_attr("IFLA_ADDRESS") or "").replace(":", "")),
         queues=message.get_attr("IFLA_NUM_TX_QUEUES") or 1,
+        queue_length=message.get_attr("IFLA_TXQLEN") or 0,
         alias=message.get_attr("IFLA_IFALIAS"),
     )
     if message.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND") != "vlan":
@@ -130,17 +132,36 @@ class Kernel(Rtnl):
                 return error
         return None
 
+    def _send_again(self, port: Link, root: Qdisc, taprio: Taprio) -> None:
+        # A past base time takes over at once. With a future one, a stopped timer would first
+        # run through every entry that it missed.
+        for gates in (taprio.gates and taprio.gates.in_phase(), taprio.pending):
+            if gates:
+                self.put(port, replace(root, options=replace(taprio, gates=gates, limits=())))
+
     def restart_gates(self, port: Link) -> bool:
         root = root_of(self.qdiscs(port))
-        if not root or not isinstance(taprio := root.options, Taprio) or taprio.mode != "software":
+        if not root or not isinstance(root.options, Taprio) or root.options.mode != "software":
             return False
-        # A past base time takes over at once. With a future one, the stopped timer would first
-        # run through every entry that it missed.
-        if taprio.gates:
-            self.put(port, replace(root, options=replace(taprio, gates=taprio.gates.in_phase(), limits=())))
-        if taprio.pending:
-            self.put(port, replace(root, options=replace(taprio, gates=taprio.pending, limits=())))
+        self._send_again(port, root, root.options)
         return True
+
+    def forget_time(self, port: Link) -> None:
+        """After a step back of the clock, etf and taprio would wait until it is where it was."""
+        qdiscs = self.qdiscs(port)
+        if any(qdisc.kind == "etf" for qdisc in qdiscs):
+            # A new queue length resets every qdisc. Making etf anew would reset the card and its clock.
+            for length in (port.queue_length + 1, port.queue_length):
+                self._set_link(port, [("IFLA_TXQLEN", length)])
+        root = root_of(qdiscs)
+        if root and isinstance(root.options, Taprio) and root.options.mode != "offload":
+            if root.options.mode == "software" and sum(bool(qdisc.handle) for qdisc in qdiscs) == 1:
+                # Sending the list again leaves the timer of the running one where it is.
+                self.delete_root(port)
+            self._send_again(port, root, root.options)
+
+    def _set_link(self, link: Link, attributes: list[Any], **fields: int) -> None:
+        self.request(rtnl.RTM_NEWLINK, 0, payload(ifinfmsg(), attributes, index=link.index, **fields))
 
     def add_vlan(self, port: Link, name: str, vlan: int, egress: Mapping[int, int]) -> Link:
         attributes = [
@@ -152,13 +173,13 @@ class Kernel(Rtnl):
         return self.link(name)
 
     def set_egress(self, link: Link, egress: Mapping[int, int]) -> None:
-        self.request(rtnl.RTM_NEWLINK, 0, payload(ifinfmsg(), [_vlan_info(egress)], index=link.index))
+        self._set_link(link, [_vlan_info(egress)])
 
     def set_alias(self, link: Link, alias: str) -> None:
-        self.request(rtnl.RTM_NEWLINK, 0, payload(ifinfmsg(), [("IFLA_IFALIAS", alias)], index=link.index))
+        self._set_link(link, [("IFLA_IFALIAS", alias)])
 
     def set_up(self, link: Link, up: bool) -> None:
-        self.request(rtnl.RTM_NEWLINK, 0, payload(ifinfmsg(), [], index=link.index, flags=up, change=_IFF_UP))
+        self._set_link(link, [], flags=up, change=_IFF_UP)
 
     def delete_link(self, link: Link) -> None:
         self.request(rtnl.RTM_DELLINK, 0, payload(ifinfmsg(), [], index=link.index))

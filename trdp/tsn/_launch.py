@@ -89,13 +89,19 @@ def launch_path(interface: str, pcp: int, *, priority: int | None = None) -> Lau
         return path_through(kernel.qdiscs(kernel.port(interface)), pcp, priority)
 
 
-def restart_gates(interface: str) -> bool:
-    """Send a software taprio its schedule again: a link flap stops its timer. False if there is none."""
+def restart_gates(interface: str, *, after_step: bool = False) -> bool:
+    """Send a software taprio its schedule again: a link flap stops its timer. False if there is none.
+
+    `after_step` says that the clock has stepped, which also stalls etf; frames that wait are dropped.
+    """
     from trdp.tsn._kernel import Kernel
 
     with Kernel() as kernel:
         try:
-            return kernel.restart_gates(kernel.port(interface))
+            if not after_step:
+                return kernel.restart_gates(kernel.port(interface))
+            kernel.forget_time(kernel.port(interface))
+            return True
         except KernelError as error:
             raise NetworkError(
                 f"the gates of {interface} could not be restarted, the kernel says {error}: "

@@ -40,7 +40,7 @@ class PtpState:
 def _judge(states: list[str], offset_ns: int) -> PtpState:
     state = next((state for state in _TELLING if state in states), states[0])
     if state in ("MASTER", "GRAND_MASTER"):
-        detail = "ptp4l follows no other clock: this host is the grandmaster"
+        detail = f"ptp4l is not locked: it has no master, and its own port is {state}"
         return PtpState(locked=False, port_state=state, detail=detail)
     if state != "SLAVE":
         return PtpState(locked=False, port_state=state, detail=f"ptp4l is not locked: its port is {state}")
