@@ -391,7 +391,8 @@ static void serve(struct trdp_sender *sender, struct timer *timer, int64_t now_n
         disarm(sender, timer);
         if (shot->at_once) {
             trace.slot_ns = plan->shot_lead_ns ? trace.wake_ns + plan->shot_lead_ns : trace.due_ns;
-        } else if (now_ns - timer->due_ns > SHOT_GRACE_NS) {
+        } else if (now_ns - timer->due_ns > SHOT_GRACE_NS || !newest(stream)->size) {
+            /* Its time has gone, or its publisher has fallen silent since. */
             skip(sender, stream, &trace, 1);
             release(shot);
             return;

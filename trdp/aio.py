@@ -330,7 +330,7 @@ class Session:
 
     def subscribe(self, com_id: int | None, **options: Unpack[SubscribeOptions]) -> Subscription:
         """A `callback` that is a coroutine function is awaited for one telegram after another."""
-        callback = hook(options, "callback")
+        callback = hook(options, "callback", awaited=True)
         if awaited := inspect.iscoroutinefunction(callback):
             options["callback"] = None
         subscription = Subscription(self, self._inner.subscribe(com_id, **options))
@@ -345,7 +345,7 @@ class Session:
         **options: Unpack[ListenOptions],
     ) -> Listener:
         """Coroutine handlers run concurrently, each message in a task. Closing the listener cancels them."""
-        hook({"handler": handler}, "handler")
+        hook({"handler": handler}, "handler", awaited=True)
         made = Listener(self._inner._load_messages(), com_id, None, options)._start()
         if handler:
             made._served = True

@@ -14,7 +14,7 @@ from trdp._errors import ParameterError, TrdpError
 from trdp._units import U32, Duration, in_range, ip_number, ip_text, to_ns
 from trdp.core.calls import MessageCalls
 from trdp.core.context import Context, Driver, Event, log
-from trdp.core.drivers import OwnLoop, Threads
+from trdp.core.drivers import MAX_JOIN_SECONDS, OwnLoop, Threads
 from trdp.core.options import Directory, check_options, hook, topography_of
 from trdp.core.publisher import PD_QOS, TTL, Publisher, PublishOptions
 from trdp.core.receiving import Receiving
@@ -63,7 +63,7 @@ class Session(MessageCalls):
 
     def __init__(self, interface: str | Sequence[str] = "lo", **options: Unpack[SessionOptions]) -> None:
         check_options("Session", options, SessionOptions)
-        self._closing = threading.Lock()
+        self._closing, self._closed = threading.Lock(), threading.Event()
         self._resources = contextlib.ExitStack()
         self._log: TimingLog | None = None
         driver = self._new_driver(options.get("threaded", True))
@@ -110,16 +110,19 @@ class Session(MessageCalls):
             Twins([(each.address, each.netmask) for each in interfaces], listed) if interfaces[1:] else None
         )
         coalesce_ns = to_ns(options.get("coalesce", 0.001), "coalesce")
+        if not isinstance(realtime := options.get("realtime"), Realtime | None):
+            raise ParameterError(f"realtime is {realtime!r}: give a trdp.Realtime")
         schedule = self._prepare_schedule(options)
         if (path := options.get("timing_log")) is not None:
             from trdp.net.timing_log import TimingLog
 
-            self._log = TimingLog(path, lambda message: context.report("log_failed", message))
+            try:
+                self._log = TimingLog(path, lambda message: context.report("log_failed", message))
+            except OSError as error:
+                raise ParameterError(f"cannot create the timing log {path}: {error.strerror}") from error
             self._resources.callback(self._log.close)
 
-        transport = driver.pd_transport()(
-            interfaces, context.port, Extras(options.get("realtime"), self._log)
-        )
+        transport = driver.pd_transport()(interfaces, context.port, Extras(realtime, self._log))
         self._sending = Sending(context, transport.outputs, twins, schedule, pull_replies)
         self._receiving = Receiving(
             context, transport.inputs, twins, self._sending.answer, self._log, coalesce_ns
@@ -159,7 +162,7 @@ class Session(MessageCalls):
         if echo:
             self._sending.serve(10, lambda request: (request.reply_com_id or 10, request.data))
         if (statistics or echo) and self._sending.pull_replies != "off":
-            self._receiving.stand_by()
+            self._upkeep.stand_by()
         if (ptp := options.get("ptp")) is not None:
             self._upkeep.watch_ptp(ptp)
         if (names := options.get("names")) is not None:
@@ -219,7 +222,7 @@ class Session(MessageCalls):
     ) -> Publisher:
         """Send `data` every `cycle`. With no cycle it goes only when pulled, or on `Publisher.send`."""
         if self._sending.pull_replies != "off" and not options.get("tsn"):
-            self._receiving.stand_by()
+            self._upkeep.stand_by()
         publisher = self._sending.publish(com_id, destination, options)
         self._upkeep.outputs_changed()
         return publisher
@@ -260,6 +263,7 @@ class Session(MessageCalls):
         if topography:
             request.etb_topo_count, request.op_trn_topo_count = self._context.topography
         destinations = self._sending.destinations(destination)
+        self._upkeep.stand_by()
         self._receiving.pulled(request.reply_com_id)
         self._sending.pull(request, destinations, in_range(qos, "qos", 0, 7), in_range(ttl, "ttl", 1, 255))
 
@@ -332,24 +336,54 @@ class Session(MessageCalls):
 
     def close(self) -> None:
         """Stop, and give back every socket, group and thread. A schedule stays applied."""
-        if self._context.closed or not self._closing.acquire(blocking=False):
-            return
-        try:
+        if self._interrupts_us():
+            threading.Thread(target=self.close, name="trdp-closer").start()
+        elif self._closing.acquire(blocking=False):
+            self._close()
+        elif not threading.current_thread().name.startswith("trdp-"):
+            # Our own threads are what the first caller is waiting for.
+            self._closed.wait(MAX_JOIN_SECONDS)
+
+    def _interrupts_us(self) -> bool:
+        """Whether this is a signal handler, on top of a call of ours that holds a lock."""
+        if self._closing.locked() or threading.current_thread() is not threading.main_thread():
+            return False
+        if any(service.lock._is_owned() for service in (self._sending, self._receiving)):  # type: ignore[attr-defined]
+            return True
+        if service := self._message_service:
+            if not service.lock.acquire(timeout=1):
+                return True
+            service.lock.release()
+        return False
+
+    def _close(self) -> None:
+        with contextlib.ExitStack() as finally_:
+            for step in (
+                self._closed.set,
+                self._resources.close,
+                self._context.driver.close,
+                self._mark_closed,
+            ):
+                finally_.callback(step)
             self._sending.flush(self.publishers.all())
-        finally:
-            self._context.closed = True
-            _open.discard(self)
-            self._context.driver.close()
-            self._resources.close()
+
+    def _mark_closed(self) -> None:
+        self._context.closed = True
+        _open.discard(self)
 
     def _abandon(self) -> None:
         """In the child of a fork, which has our descriptors but none of our threads."""
         self._context.closed = True
+        self._closing.acquire(blocking=False)
+        self._closed = threading.Event()
+        self._closed.set()
         self._context.driver.abandon()
         self._sending.abandon()
         self._receiving.abandon()
         self._upkeep.abandon()
         self._abandon_messages()
+        if self._log:
+            self._log.abandon()
         if self._log:
             self._log.abandon()
 

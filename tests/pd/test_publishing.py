@@ -279,3 +279,18 @@ def test_a_closed_session_refuses_everything_and_keeps_its_counters(network, a):
         with pytest.raises(trdp.ClosedError):
             call()
     assert a.counters()["send"]["sent"] == 3
+
+
+def test_a_new_follower_drops_the_telegram_that_was_waiting(network, a):
+    a.set_leader(1)
+    publisher, sent = a.publish(1, "239.1.1.3", tsn=trdp.TsnStream(), redundancy_group=1), network.capture()
+    publisher.send(at_ns=a.now_ns() + MS)
+    a.set_leader(1, False)
+    network.run(1)
+    assert (sent, publisher.counters()["skipped"]) == ([], 1)
+
+
+@pytest.mark.parametrize("address", ["10.0.0.255", "255.255.255.255"])
+def test_broadcast_is_refused(a, address):
+    with pytest.raises(trdp.ParameterError, match="multicast group"):
+        a.publish(1, address)

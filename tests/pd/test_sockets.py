@@ -304,3 +304,74 @@ def test_importing_and_opening_a_session_loads_nothing_heavy(lab):
     heavy = "{'pyroute2', 'rich', 'scapy', 'numpy', 'asyncio'}"
     program = f"import sys, trdp; trdp.Session().publish(1, '127.0.0.1'); print({heavy} & set(sys.modules))"
     assert lab.host().run(sys.executable, "-c", program, stdin=subprocess.DEVNULL).stdout == "set()\n"
+
+
+def test_the_native_sender_drops_a_followers_waiting_telegram(pair, opened):
+    session = opened(pair[0])
+    session.set_leader(1)
+    publisher = session.publish(1, "239.1.1.3", tsn=trdp.TsnStream(), redundancy_group=1)
+    publisher.send(at_ns=session.now_ns() + SECOND // 2)
+    session.set_leader(1, False)
+    assert eventually(lambda: publisher.counters()["skipped"]) == 1
+    assert publisher.counters()["sent"] == 0
+
+
+def test_the_port_is_yielded_to_a_later_program_and_taken_back_after_it(pair, opened):
+    device, asking = opened(pair[0]), opened(pair[1])
+    device.publish(2, "10.0.1.2", data=b"state")
+    replies = subscribe(pair[1], asking, 2)
+
+    def after_a_pull(condition):
+        with pair[1].entered():
+            asking.pull(2, "10.0.1.1")
+        return condition()
+
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as other:
+        other.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        other.bind(("", 17224))
+        assert eventually(lambda: after_a_pull(lambda: select.select([other], [], [], 0.05)[0]))
+    answered = device.counters()["send"]["pull_replies"]
+    assert eventually(lambda: after_a_pull(lambda: replies.counters()["received"] > answered))
+
+
+def test_a_callback_that_exits_stops_nothing_and_one_that_hangs_leaves_no_data_valid(pair, opened):
+    session, release = opened(pair[0], "lo"), threading.Event()
+    session.subscribe(1, callback=lambda telegram: sys.exit())
+    session.subscribe(2, callback=lambda telegram: release.wait(30))
+    watched = session.subscribe(1, timeout=0.2)
+    session.publish(1, "127.0.0.1", cycle=0.005)
+    assert [watched.recv(10).sequence for _ in range(3)] == [0, 1, 2]
+    session.publish(2, "127.0.0.1").send()
+    assert eventually(lambda: not watched.latest.valid)
+    release.set()
+
+
+@pytest.mark.parametrize("threaded", [True, False])
+def test_closing_from_another_thread_releases_the_reader_and_then_the_port(pair, opened, threaded):
+    session = opened(pair[0], threaded=threaded)
+    subscription, closer = session.subscribe(1), threading.Timer(0.1, session.close)
+    closer.start()
+    assert list(subscription) == []
+    session.close()
+    assert opened(pair[0]).subscribe(1).com_id == 1
+
+
+def test_a_signal_handler_may_close_the_session_in_the_middle_of_any_call(lab):
+    program = """
+import signal, trdp
+for n in range(60):
+    session = trdp.Session(threaded=n % 4 > 0)
+    publisher = session.publish(1, "127.0.0.1", cycle=0.001)
+    session.listen(1, lambda request: b"")
+    signal.signal(signal.SIGALRM, lambda *_: (publisher if n % 3 else session).close())
+    signal.setitimer(signal.ITIMER_REAL, 0.002 + n * 1e-5)
+    try:
+        while True:
+            publisher.put(b"x")
+            if n % 10 == 0:
+                session.request(1, "127.0.0.1")
+    except trdp.ClosedError:
+        session.close()
+print("done")
+"""
+    assert lab.host().run(sys.executable, "-c", program).stdout == "done\n"

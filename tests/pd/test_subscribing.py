@@ -1,5 +1,6 @@
 """The receiving rules, on the virtual clock."""
 
+import asyncio
 import itertools
 
 import pytest
@@ -137,13 +138,14 @@ def test_source_filters(b, inject, taken, source, heard):
     assert [telegram.source for telegram in taken(subscription)] == [f"10.0.0.{host}" for host in heard]
 
 
-def test_a_subscription_hears_its_groups_and_our_address_but_no_other_group(b, inject, taken):
+def test_a_subscription_hears_its_groups_and_pull_replies_but_nothing_else(b, inject, taken):
     grouped, plain = b.subscribe(1, group=["239.1.1.1", "239.1.1.2"]), b.subscribe(1)
     b.subscribe(2, group="239.1.1.3")
     for sequence, destination in enumerate(["239.1.1.1", "239.1.1.2", "239.1.1.3", "10.0.0.2"]):
         inject(sequence, destination=destination)
-    assert [telegram.sequence for telegram in taken(grouped)] == [0, 1, 3]
-    assert [telegram.sequence for telegram in taken(plain)] == [3]
+    inject(4, type="Pp")
+    assert [telegram.sequence for telegram in taken(grouped)] == [0, 1, 4]
+    assert [telegram.sequence for telegram in taken(plain)] == [3, 4]
 
 
 def test_bad_datagrams_are_counted_by_reason_and_the_good_one_behind_them_arrives(network, b):
@@ -243,6 +245,8 @@ def test_one_subscription_too_many_is_refused(b):
         ({"timeout": -1}, "timeout"),
         ({"timeout_behavior": "hold"}, "'zero' or 'keep'"),
         ({"vlan": 4095}, "vlan"),
+        ({"group": 5}, "give a string"),
+        ({"callback": asyncio.sleep}, "never run"),
         ({"callback": 5}, "give a function"),
         ({"queue": 2**20 + 1}, "queue"),
     ],
@@ -313,3 +317,26 @@ def test_shortcuts_are_forgotten_at_their_limit(network, b):
     network.run(0.001)
     assert subscription.counters()["received"] == receiver.MAX_SHORTCUTS + 1
     assert sum(map(len, b._receiving.receiver._shortcuts.values())) == 1
+
+
+@pytest.mark.parametrize(("after", "missed", "restarts"), [(60, 50, 0), (50_000, 0, 1)])
+def test_a_silence_is_loss_only_if_the_counter_fits_the_senders_pace(
+    network, b, inject, after, missed, restarts
+):
+    subscription = b.subscribe(1, timeout=0.1)
+    for sequence in range(10):
+        inject(sequence)
+        network.run(0.01)
+    network.run(0.5)
+    inject(after)
+    assert subscription.counters().items() >= {"missed": missed, "restarts": restarts}.items()
+
+
+@pytest.mark.parametrize("kind", ["Pr", "Pe"])
+def test_a_request_or_an_error_is_delivered_but_does_not_pass_for_data(network, b, inject, taken, kind):
+    subscription = b.subscribe(1, timeout=0.1, timeout_behavior="keep")
+    inject(data=b"data")
+    network.run(0.2)
+    inject(type=kind, reply_com_id=9)
+    assert [telegram.type for telegram in taken(subscription)] == ["Pd", kind]
+    assert (subscription.latest.data, subscription.latest.valid) == (b"data", False)

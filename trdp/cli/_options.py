@@ -2,7 +2,6 @@
 
 import argparse
 from collections.abc import Callable
-from typing import Any
 
 from trdp._errors import ParameterError, TrdpError
 from trdp._units import U32, parse_duration
@@ -39,7 +38,7 @@ def number(low: int, high: int) -> Callable[[str], int]:
     return parse
 
 
-def pair(shape: str) -> Any:
+def pair(shape: str) -> Callable[[str], tuple[str, str]]:
     def parse(text: str) -> tuple[str, str]:
         left, equals, right = text.partition("=")
         if not (left.strip() and equals):

@@ -16,6 +16,7 @@ from trdp.core.subscription import Subscription
 from trdp.core.telegram import Telegram
 from trdp.engine.policing import Policer
 from trdp.net.timestamps import tai_offset_ns
+from trdp.net.udp import may_use_raw_sockets
 from trdp.session import Session
 from trdp.wire.pdu import decode
 
@@ -64,6 +65,7 @@ class _Printer:
         self.failure: OSError | None = None
         self.latencies: dict[tuple[int, str], Latency] = {}
         self._warned = False
+        self._sees_tags = may_use_raw_sockets()
 
     def _show(self, event: dict[str, Any], line: str) -> None:
         try:
@@ -91,7 +93,7 @@ class _Printer:
             pdu.data = telegram.data
             interface = telegram.interface if len(args.interface or ()) > 1 else None
             named, units = self._device.describe(telegram) if self._device else ({}, None)
-            vlan = telegram._subscription._vlan or None
+            vlan = (self._sees_tags and telegram._subscription._vlan) or None
             event = telegram_event(
                 pdu, telegram.source, time_ns=time_ns, vlan=vlan, interface=interface, **latency, **named
             )

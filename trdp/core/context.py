@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from trdp._errors import ClosedError, ParameterError
-from trdp._units import ip_number, ip_text, is_multicast
+from trdp._units import U32, ip_number, ip_text, is_multicast
 from trdp.engine.topography import Topography
 from trdp.net.interface import Interface
 from trdp.net.transport import Extras, Transport
@@ -108,6 +108,8 @@ class Context:
 
     def resolve(self, name: str) -> int:
         """An address or URI as a number. It may block, so hold no lock."""
+        if not isinstance(name, str):
+            raise ParameterError(f"{name!r} is no address or name: give a string")
         try:
             return ip_number(name)
         except ParameterError:
@@ -118,7 +120,14 @@ class Context:
         address = self.resolve(name)
         if not address:
             raise ParameterError("0.0.0.0 is no destination: give a device's address or a multicast group")
-        if self.interfaces[0].loopback and address >> 24 != 127 and not is_multicast(address):
+        first = self.interfaces[0]
+        if address >> 28 == 15 or (
+            first.netmask < 0xFFFFFFFE and address == first.address | ~first.netmask & U32
+        ):
+            raise ParameterError(
+                f"{ip_text(address)} is a broadcast address, which TRDP lacks: use a multicast group"
+            )
+        if first.loopback and address >> 24 != 127 and not is_multicast(address):
             raise ParameterError(
                 f"{ip_text(address)} is not on loopback: name the interface that leads to it"
             )
@@ -139,7 +148,10 @@ def guarded(callback: Callable[[Any], object], argument: object) -> bool:
     """Run the application's code; what it raises is logged and stops nothing."""
     try:
         callback(argument)
-    except Exception:
+    except BaseException as error:
+        # On a thread of ours, sys.exit would end only that thread, and every subscription with it.
+        if not isinstance(error, Exception) and threading.current_thread() is threading.main_thread():
+            raise
         log.exception("the callback %s raised", getattr(callback, "__qualname__", callback))
         return False
     return True

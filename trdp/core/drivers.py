@@ -19,12 +19,12 @@ _MAX_WAIT_NS = 3600 * SECOND
 
 
 class _Bell:
-    """An eventfd that is safe to ring while it is being closed."""
+    """An eventfd that is safe to ring while it is being closed, even from a signal handler."""
 
     def __init__(self) -> None:
         with udp.explained("create an event descriptor"):
             self.file = open(os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC), "r+b", buffering=0)  # noqa: SIM115
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def ring(self) -> None:
         with self._lock:
@@ -138,6 +138,8 @@ class OwnLoop(_RealTime):
     def __init__(self) -> None:
         self._services: dict[Service, int] = {}
         self._woken: set[Service] = set()
+        self._pollers: list[None] = []
+        self._closed = False
         self._bell = _Bell()
         try:
             with udp.explained("create an epoll descriptor"):
@@ -166,11 +168,19 @@ class OwnLoop(_RealTime):
 
     def process(self, timeout_ns: int | None = 0) -> None:
         wait_ns = 0 if timeout_ns == 0 else min(_wait_ns(self.deadline_ns()), timeout_ns or _MAX_WAIT_NS)
-        ready = {descriptor for descriptor, _ in self._epoll.poll(wait_ns / SECOND)}
-        if not self._epoll.closed and self._bell.file.fileno() in ready:
-            self._bell.file.read(8)
+        self._pollers.append(None)
+        try:
+            ready = {
+                descriptor for descriptor, _ in (() if self._closed else self._epoll.poll(wait_ns / SECOND))
+            }
+            if not self._closed and self._bell.file.fileno() in ready:
+                self._bell.file.read(8)
+        finally:
+            self._pollers.pop()
+            if self._closed:
+                self.close()
         for service, descriptor in tuple(self._services.items()):
-            if self._epoll.closed:
+            if self._closed:
                 return
             if descriptor in ready or service in self._woken or not _wait_ns(service.deadline_ns()):
                 self._woken.discard(service)
@@ -178,7 +188,11 @@ class OwnLoop(_RealTime):
 
     def wait(self, changed: threading.Condition, ready: Callable[[], object], timeout_ns: int | None) -> bool:
         deadline_ns = None if timeout_ns is None else time.monotonic_ns() + timeout_ns
-        while not ready() and not self._epoll.closed:
+        while not ready():
+            if self._closed:
+                # Whoever is closing the session is about to release us.
+                with changed:
+                    return bool(changed.wait_for(ready, MAX_JOIN_SECONDS))
             left_ns = _wait_ns(deadline_ns)
             self.process(left_ns)
             if not left_ns:
@@ -186,10 +200,15 @@ class OwnLoop(_RealTime):
         return bool(ready())
 
     def close(self) -> None:
+        self._closed = True
         self._services.clear()
-        self._epoll.close()
-        self._bell.close()
+        self._bell.ring()
+        # Closing would not wake a thread that waits in it, so the last of those does that.
+        if not self._pollers:
+            self._epoll.close()
+            self._bell.close()
 
     def abandon(self) -> None:
+        self._closed = True
         self._epoll.close()
         self._bell.file.close()

@@ -43,6 +43,9 @@ class Waitable:
         if ready():
             return True
         with self._service.lock:
+            if not ready():
+                # In the child of a fork nothing would ever end the wait.
+                self._service.check_open()
             changed = self._changed = self._changed or threading.Condition(self._service.lock)
         return self._service.driver.wait(changed, ready, timeout_ns)
 
@@ -305,16 +308,25 @@ def request(
     plan = plan_for(service.plans, service.context, RequestOptions, com_id, destination, timeout, 1, options)
     train = service.context.topography
     data = plan.coding.encode(plan.com_id, data, train)
-    with service.lock:
-        exchange = _exchange(service, plan, data, train)
-        call = None if service.start(exchange, True) else Call(service, exchange, plan.reply_coding, None)
+    exchange = None
     try:
+        with service.lock:
+            exchange = _exchange(service, plan, data, train)
+            call = None if service.start(exchange, True) else Call(service, exchange, plan.reply_coding, None)
         if call:
             return call.result()
         service.lead(exchange)
-    finally:
-        if not exchange.done:
-            _cancel(service, exchange)
+    except BaseException:
+        # Ctrl-C can come between taking the lead and reading, and then nobody would read replies again.
+        if exchange:
+            with service.lock:
+                if service._leader is exchange:
+                    service._leader = None
+                if not service.closed:
+                    service.watch_replies()
+            if exchange in service.caller.exchanges.values():
+                _cancel(service, exchange)
+        raise
     if exchange.error:
         raise exchange.error
     [source] = exchange.replies

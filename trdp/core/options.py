@@ -1,5 +1,6 @@
 """Checks on the options that publishers and subscriptions have in common."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
@@ -16,11 +17,18 @@ def check_options(call: str, options: Mapping[str, Any], known: type) -> None:
         raise TypeError(f"{call}() has no option {name!r}: it has {', '.join(known.__annotations__)}")
 
 
-def hook(options: Mapping[str, Any], name: str) -> Callable[[Any], Any] | None:
+def hook(options: Mapping[str, Any], name: str, awaited: bool = False) -> Callable[[Any], Any] | None:
     function: Callable[[Any], Any] | None = options.get(name)
     if function is not None and not callable(function):
         raise ParameterError(f"{name} is {function!r}: give a function")
+    if not awaited and inspect.iscoroutinefunction(function):
+        raise ParameterError(f"{name} is a coroutine function, which would never run: give a plain one")
     return function
+
+
+def as_list(value: Any) -> list[Any]:
+    """An option that takes one value, several or None."""
+    return [] if value is None else list(value) if isinstance(value, list | tuple | set) else [value]
 
 
 def topography_of(options: Mapping[str, Any]) -> Topography:
@@ -47,7 +55,7 @@ T = TypeVar("T", bound=_Named)
 
 
 class Directory(Mapping[int | str | None, T]):
-    """Publishers or subscriptions, by ComId or by name. Its keys are the ComIds; the oldest of each counts."""
+    """Publishers or subscriptions, by ComId or by name. Its keys are the ComIds; the oldest counts."""
 
     def __init__(self, things: str) -> None:
         self._things = things

@@ -100,11 +100,9 @@ class Receiving:
                 self._users[scope] += 1
                 undo.callback(self._leave, scope)
             undo.pop_all()
-            for scope in subscription._listening:
+            for scope in subscription._inbox.scopes:
                 self._leave(scope)
-            subscription._listening = scopes
-            # A pull reply may come to our own address although the subscription names a group.
-            subscription._inbox.scopes = (*scopes, Scope(0, scopes[0].vlan))
+            subscription._inbox.scopes = scopes
             subscription._inbox.sources = sources
             self.receiver.filters_changed()
             self._follow_floods()
@@ -120,7 +118,7 @@ class Receiving:
             if not subscription._inbox.closed:
                 self.receiver.remove(subscription._inbox)
                 self.subscriptions._remove(subscription)
-                for scope in subscription._listening:
+                for scope in subscription._inbox.scopes:
                     self._leave(scope)
                 subscription._notify()
 
@@ -175,7 +173,9 @@ class Receiving:
             for batch, plane, scope, full in self.inputs.read():
                 self.receiver.receive(batch, plane, scope, self.context.driver.monotonic_ns())
                 self._in_window += len(batch)
-                more |= full
+                if full:
+                    more, driver = True, self.context.driver
+                    self.receiver.backlog(batch, driver.tai_ns(), driver.monotonic_ns())
         if more:
             self._dispatch()
         return more

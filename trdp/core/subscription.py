@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict
 
 from trdp._errors import ClosedError, ParameterError, TimeoutExpired
 from trdp._units import MILLISECOND, U32, Duration, format_duration, in_range, ip_text, is_multicast, to_ns
-from trdp.core.options import check_options, dataset_of, hook, topography_of
+from trdp.core.options import as_list, check_options, dataset_of, hook, topography_of
 from trdp.core.telegram import Telegram
 from trdp.engine.inbox import TALLIES, Inbox, Scope
 from trdp.engine.policing import Meter, Policer
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from trdp.sdt._channel import Sdt
 
 MAX_QUEUE_OPTION = 1 << 20
-_SAMPLING_SLACK_NS = 100 * MILLISECOND
+_SLACK_NS = 100 * MILLISECOND
 
 
 class SubscribeOptions(TypedDict, total=False):
@@ -53,7 +53,6 @@ class Subscription:
         self._callback, self._on_event = hook(options, "callback"), hook(options, "on_event")
         self._group, self._source = options.get("group"), options.get("source")
         self._vlan = in_range(options.get("vlan") or 0, "vlan", 0, 4094)
-        self._listening: tuple[Scope, ...] = ()
         self._changed = service.new_condition()
         self._waiters = 0
         self._watcher: Callable[[], object] | None = None
@@ -90,7 +89,7 @@ class Subscription:
 
     def _addresses(self) -> tuple[tuple[Scope, ...], Ranges]:
         """Resolves names, so hold no lock."""
-        names = [self._group] if isinstance(self._group, str) else self._group or ()
+        names = as_list(self._group)
         groups = dict.fromkeys(self._context.resolve(name) for name in names)
         for group in groups:
             if not is_multicast(group):
@@ -111,11 +110,15 @@ class Subscription:
         """
         inbox = self._inbox
         inbox.polled, record = True, inbox.latest
-        return record and Telegram(record, self, not inbox.timed_out and (not inbox.checker or self.safe))
+        return record and Telegram(record, self, not self.timed_out and (not inbox.checker or self.safe))
 
     @property
     def timed_out(self) -> bool:
-        return self._inbox.timed_out
+        inbox = self._inbox
+        # A callback that hangs also stops the supervision, and old data must not pass for current.
+        return inbox.timed_out or (
+            0 < inbox.timeout_ns < self._context.driver.monotonic_ns() - inbox.heard_ns - _SLACK_NS
+        )
 
     @property
     def safe(self) -> bool:
@@ -130,7 +133,7 @@ class Subscription:
             return None
         # A callback that hangs also stops the sampling, and the last verdict must not stand for ever.
         overdue_ns = self._context.driver.monotonic_ns() - inbox.sample_due_ns
-        if inbox.closed or overdue_ns > max(inbox.checker.period_ns, _SAMPLING_SLACK_NS):
+        if inbox.closed or overdue_ns > max(inbox.checker.period_ns, _SLACK_NS):
             return "not_sampled"
         with self._service.lock:
             return inbox.checker.reason

@@ -11,6 +11,7 @@ MAX_QUEUE = 1024
 MAX_UNREAD = 4096
 """Telegrams in all the queues that nobody has read yet. Most applications only look at the latest."""
 MAX_CATCH_UP = 1000
+NOT_DATA = ("Pr", "Pe")
 
 
 class Notice(NamedTuple):
@@ -59,7 +60,14 @@ class Delivery:
         self._unread_room = max(1, min(MAX_QUEUE, MAX_UNREAD // max(1, self._unread)))
 
     def admit(self, inbox: Inbox, record: Record, newest: bool, now_ns: int) -> None:
-        resumed = inbox.timed_out
+        if record[0][1] in NOT_DATA and (
+            inbox.checker or (inbox.latest and inbox.latest[0][1] not in NOT_DATA)
+        ):
+            # Where data has come, a request or an error neither replaces it nor shows its sender alive.
+            if not inbox.checker:
+                self._deliver(inbox, record, False, True)
+            return
+        inbox.heard_ns, resumed = now_ns, inbox.timed_out
         if resumed:
             inbox.timed_out = False
             self.watch(inbox, now_ns)

@@ -39,7 +39,7 @@ def data_of(record: Record) -> Any:
 class Inbox:
     com_id: int | None
     """None takes every ComId, whatever its topography counters."""
-    scopes: tuple[Scope, ...] = (Scope(),)
+    scopes: tuple[Scope, ...] = ()
     sources: Ranges = ()
     topography: Topography = field(default_factory=Topography)
     timeout_ns: int = 0

@@ -7,7 +7,7 @@ from zlib import crc32
 
 from trdp._errors import DecodeError, LimitError
 from trdp._units import MILLISECOND, SECOND, format_duration, ip_text
-from trdp.engine.delivery import Delivery, Notice
+from trdp.engine.delivery import NOT_DATA, Delivery, Notice
 from trdp.engine.inbox import TALLIES, Inbox, Scope
 from trdp.engine.planes import Health, MergedRun, Twins
 from trdp.engine.policing import BLOCK_NS, Floods
@@ -152,7 +152,10 @@ class Receiver:
             # It asks for this ComId, and must not pass for its data.
             inboxes = self._any
         for inbox in inboxes:
-            if scope not in inbox.scopes or (inbox.sources and not inbox.hears(sender, source)):
+            # A pull may use our own address although the subscription names a group.
+            if scope not in inbox.scopes and (kind not in ("Pp", "Pr") or scope != Scope()):
+                continue
+            if inbox.sources and not inbox.hears(sender, source):
                 continue
             known = True
             if inbox.meter and (reason := inbox.meter.refusal(end - start, source, plane, received_ns)):
@@ -164,11 +167,10 @@ class Receiver:
             key = sender, kind, com_id
             if verdict := self._judge(inbox, key, sequence, plane, now_ns):
                 inbox.received += 1
-                inbox.heard_ns = now_ns
                 record = header, datagram, source, received_ns, plane, None
                 self.delivery.admit(inbox, record, verdict is not Verdict.LATE, now_ns)
                 plain = not (self.twins or inbox.meter or inbox.checker or inbox.changes_only)
-                if plain and start == 40 and kind != "Pr" and len(inboxes) == 1:
+                if plain and start == 40 and kind not in NOT_DATA and len(inboxes) == 1:
                     self._remember(scope, datagram, (source, len(datagram), header, inbox, inbox.runs[key]))
         if not wanted:
             self._unwanted(com_id, sender, source, known, now_ns)
@@ -255,10 +257,16 @@ class Receiver:
             if any(inbox.hears(sender, source) for inbox in self._by_com_id.get(com_id, self._any)):
                 return
         if self.floods.unwanted(com_id, source, now_ns):
-            message = (
-                f"ComId {com_id}: {ip_text(source)} floods us and is blocked for {format_duration(BLOCK_NS)}"
-            )
-            self.delivery.notices.append(Notice("flood", message, com_id))
+            self._flooded(com_id, source)
+
+    def backlog(self, batch: list[tuple[bytes, int, int]], tai_ns: int, now_ns: int) -> None:
+        """More waits behind this batch."""
+        if stream := self.floods.crowding(batch, self._by_com_id, tai_ns, now_ns):
+            self._flooded(*stream)
+
+    def _flooded(self, com_id: int, source: int) -> None:
+        what = f"{ip_text(source)} floods us and is blocked for {format_duration(BLOCK_NS)}"
+        self.delivery.notices.append(Notice("flood", f"ComId {com_id}: {what}", com_id))
 
     def deadline_ns(self) -> int | None:
         deadlines = [*self.delivery.deadlines(), *self.floods.blocked.values()]

@@ -28,16 +28,24 @@ def restarted(last: int, sequence: int, silent: bool) -> bool:
 class Run:
     """The counters of one sender since it last started."""
 
-    __slots__ = ("heard_ns", "top")
+    __slots__ = ("began", "heard_ns", "top")
 
     def __init__(self, sequence: int, now_ns: int) -> None:
         self.top = sequence
         self.heard_ns = now_ns
+        self.began = sequence, now_ns
+
+    def _within_reach(self, step: int, now_ns: int) -> bool:
+        """Whether the sender, at its pace so far, may have got this far while we heard nothing."""
+        count, span_ns = (self.top - self.began[0]) & U32, self.heard_ns - self.began[1]
+        return step <= 16 + (4 * count * (now_ns - self.heard_ns) // span_ns if span_ns else 0)
 
     def judge(self, sequence: int, plane: int, now_ns: int, silence_ns: int) -> tuple[Verdict, int]:
         """The verdict, and by how much the number of missed telegrams changes."""
         step = (sequence - self.top) & U32
-        if restarted(self.top, sequence, now_ns - self.heard_ns >= silence_ns):
+        silent = now_ns - self.heard_ns >= silence_ns
+        if restarted(self.top, sequence, silent) or (silent and not self._within_reach(step, now_ns)):
+            self.began = sequence, now_ns
             result = Verdict.RESTART, 0
         elif 0 < step < HALF:
             result = Verdict.NEW, step - 1

@@ -114,6 +114,9 @@ class InputSockets:
     def stand_by(self) -> None:
         self._standing_by = True
         for plane, interface in enumerate(self._interfaces):
+            port = self._ports.get((plane, _OWN))
+            if port and not port.token and udp.has_wildcard_user(self._port):
+                self._close(port)
             if (plane, _OWN) not in self._ports and (sock := udp.standby_socket(interface, self._port)):
                 self._add(_Port(sock, plane, _OWN, interface, filters.UDP))
 

@@ -186,7 +186,7 @@ class Inputs(Protocol):
     def ignore(self, scope: Scope) -> None: ...
 
     def stand_by(self) -> None:
-        """Receive on our own address while no other program wants to."""
+        """Receive on our own address, unless another program wants to. Call it again now and then."""
 
     def read(self) -> Iterator[tuple[Batch, int, Scope, bool]]:
         """A batch from each socket that has one, with its plane, its scope and whether more may wait."""

@@ -169,3 +169,10 @@ def standby_socket(interface: Interface, port: int) -> socket.socket | None:
         # Set after binding, so that we came in alone but others can still come in after us.
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         return sock
+
+
+def has_wildcard_user(port: int) -> bool:
+    """Whether a program has bound this port on every address. A standby socket would take its unicast."""
+    with contextlib.suppress(OSError), open("/proc/thread-self/net/udp") as table:
+        return f": 00000000:{port:04X} " in table.read()
+    return False

@@ -76,7 +76,7 @@ class VirtualStream:
     def __init__(self, outputs: VirtualOutputs, route: Route) -> None:
         self._outputs, self._network, self.route = outputs, outputs.host.network, route
         self._content: tuple[bytes | None, int, int] = (None, 0, 0)
-        self._sequence = self._epoch = self._sent = self._stale = self._waiting = 0
+        self._sequence = self._epoch = self._sent = self._stale = self._skipped = self._waiting = 0
         self._closed = False
         self._offset_ns = to_ns(route.tsn.offset or 0, "offset") if route.tsn else 0
         self._first_ns = (route.tsn.base_time_ns or 0) + self._offset_ns if route.tsn else route.first_slot_ns
@@ -131,8 +131,10 @@ class VirtualStream:
 
     def _shot(self, datagram: bytes, epoch: int) -> None:
         self._waiting -= 1
-        if self._live:
+        if self._live and self._content[0]:
             self._send(datagram, epoch, 0)
+        elif self._live:
+            self._skipped += 1
 
     def waiting(self) -> int:
         return self._waiting
@@ -141,7 +143,7 @@ class VirtualStream:
         self.route = route
 
     def counts(self) -> tuple[int, int, int, list[Mapping[str, int]]]:
-        return self._sent, 0, self._stale, [{} for _ in self.route.destinations]
+        return self._sent, self._skipped, self._stale, [{} for _ in self.route.destinations]
 
     def close(self) -> None:
         self._closed = True
