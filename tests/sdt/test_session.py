@@ -74,7 +74,7 @@ def test_a_hung_application_is_seen_in_time_although_telegrams_still_come(networ
     (before, fresh_ns), (last, lost_ns) = events[-2:]
     assert (before, last, subscription.sdt_reason) == ("fresh", "sdt_lost", "timeout")
     assert lost_ns - fresh_ns == n_rxsafe * 10 * MS
-    assert lost_ns - last_put_ns <= (n_rxsafe + 2) * 10 * MS + network.delay_ns
+    assert lost_ns - last_put_ns <= (n_rxsafe + 2) * 10 * MS + 50_000  # The virtual network takes 50 µs.
     assert subscription.counters()["received"] > 100 and not subscription.timed_out
     assert (subscription.latest.valid, subscription.latest.data) == (False, bytes(4))
     work(network, publisher, 4)
