@@ -14,6 +14,7 @@ enum { TRDP_TAKEN, TRDP_LAUNCH_REFUSED, TRDP_QUEUE_FULL, TRDP_LINK_DOWN, TRDP_SE
 
 struct trdp_leg {
     int fd; /* -1: this plane is out of use */
+    int raw; /* frames need their prefix */
     int txtime; /* give each frame a launch time */
     int64_t txtime_shift_ns; /* added to it where etf must be given a frame that is already due */
     uint32_t address_size; /* 0 on a connected socket */

@@ -17,11 +17,14 @@ _Static_assert(sizeof(((struct trdp_batch *)0)->data) == TRDP_RECEIVE_BATCH * TR
 static void read_control(struct msghdr *message, struct trdp_arrival *arrival, int64_t tai_offset)
 {
     for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item)) {
-        if (item->cmsg_level == SOL_SOCKET && item->cmsg_type == SO_TIMESTAMPING) {
-            struct timespec stamps[3];
+        if (item->cmsg_level == SOL_SOCKET && item->cmsg_type == SO_TIMESTAMPING_OLD) {
+            /* The layout that Python asks for, whatever size time_t has here. */
+            struct {
+                long seconds, ns;
+            } stamps[3];
             memcpy(stamps, CMSG_DATA(item), sizeof stamps);
-            arrival->software_ns = stamps[0].tv_sec ? to_ns(stamps[0]) + tai_offset : 0;
-            arrival->hardware_ns = to_ns(stamps[2]);
+            arrival->software_ns = stamps[0].seconds ? stamps[0].seconds * SECOND + stamps[0].ns + tai_offset : 0;
+            arrival->hardware_ns = stamps[2].seconds * SECOND + stamps[2].ns;
         } else if (item->cmsg_level == SOL_PACKET && item->cmsg_type == PACKET_AUXDATA) {
             memcpy(&arrival->status, CMSG_DATA(item), sizeof arrival->status);
         }

@@ -182,7 +182,8 @@ static void align(const struct trdp_sender *sender, struct trdp_stream *stream)
 {
     const struct trdp_plan *plan = &stream->plan;
     int64_t from = read_clock(CLOCK_MONOTONIC) + offset_of(sender, stream) + plan->lead_ns;
-    if (from <= stream->last_slot_ns)
+    /* A slot much further ahead than any lead dates from before a step of the clock. */
+    if (from <= stream->last_slot_ns && stream->last_slot_ns - from < SECOND)
         from = stream->last_slot_ns + 1;
     int64_t cycles = from > plan->base_ns ? (from - plan->base_ns + plan->cycle_ns - 1) / plan->cycle_ns : 0;
     stream->timer.slot_ns = plan->base_ns + cycles * plan->cycle_ns;
@@ -286,6 +287,11 @@ static void transmit(struct trdp_sender *sender, size_t first, int plane)
             continue;
         struct trdp_frame *frame = entry->frame;
         bool raw = frame->prefix_size[plane];
+        if (raw != (bool)leg->raw) {
+            /* A shot that was built before its interface changed. */
+            entry->trace.outcome[plane] = TRDP_LINK_DOWN;
+            continue;
+        }
         parts[total][0] = (struct iovec){frame->prefix[plane], frame->prefix_size[plane]};
         parts[total][1] = (struct iovec){frame->datagram, frame->size};
         struct msghdr *message = &messages[total].msg_hdr;

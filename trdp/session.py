@@ -384,8 +384,6 @@ class Session(MessageCalls):
         self._abandon_messages()
         if self._log:
             self._log.abandon()
-        if self._log:
-            self._log.abandon()
 
     def __enter__(self) -> Self:
         return self

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import time
-from pathlib import Path
 
 import pytest
 
@@ -16,8 +15,6 @@ COUNT, CYCLE, DELAY = 20, 10 * MS, 2 * MS
 @pytest.fixture
 def run(tmp_path):
     """Sends a TSN stream between two hosts, calls `meanwhile`, and gives the stream's report."""
-    if "sse4_2" not in Path("/proc/cpuinfo").read_text():
-        pytest.skip("numpy needs a CPU with SSE 4.2")
     from trdp.analysis import Report
 
     def measure(talker, listener, meanwhile=None):

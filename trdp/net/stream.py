@@ -163,6 +163,7 @@ class NativeStream:
         plan.send_time, plan.offset_ns = route.send_time, self.offset_ns
         for native, leg in zip(plan.leg, self.legs, strict=False):
             native.fd, native.txtime = leg.outlet.socket.fileno() if leg.outlet else -1, leg.launch.txtime
+            native.raw = bool(leg.envelope)
             if leg.path and leg.launch.txtime and gates:
                 native.txtime_shift_ns = max(0, (leg.path.etf_delta_ns or 0) + _ETF_SLACK_NS - self.lead_ns)
             if leg.outlet and not leg.envelope and not leg.outlet.kind.peer:
