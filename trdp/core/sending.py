@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from trdp._errors import LimitError, NetworkError, ParameterError, TopographyError
-from trdp._units import MILLISECOND, U32, ip_number, ip_text, is_multicast
+from trdp._units import MILLISECOND, SECOND, U32, ip_number, ip_text, is_multicast
 from trdp.core.context import Context, log
 from trdp.core.options import Directory
 from trdp.core.producers import Producers
@@ -111,11 +111,13 @@ class Sending:
 
     def soon(self, done: Callable[[], bool]) -> bool:
         """Give the sender a second to make `done()` true. It cannot tell us, so we ask."""
-        for _ in range(1000):
-            if done():
-                return True
-            self.context.driver.wait(self._never, bool, MILLISECOND)
-        return done()
+        driver = self.context.driver
+        end_ns = driver.monotonic_ns() + SECOND
+        while not done():
+            if driver.monotonic_ns() >= end_ns:
+                return done()
+            driver.wait(self._never, bool, MILLISECOND)
+        return True
 
     def flush(self, publishers: list[Publisher]) -> None:
         def gone() -> bool:
