@@ -7,6 +7,8 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Unpack
 
+from trdp.net.udp import shortages
+
 if TYPE_CHECKING:
     from trdp._units import Duration
     from trdp.core.context import Context
@@ -35,13 +37,22 @@ class MessageCalls:
         with self._messages_loading:
             self._context.check_open()
             if self._message_service is None:
-                from trdp.core import messages
-                from trdp.core.message_service import MessageService
-
-                service = MessageService(self._context)
-                self._messages, self._message_service = messages, service
-                self._context.driver.attach(service)
+                self._message_service = self._start_messages()
             return self._message_service
+
+    @shortages("start message data")
+    def _start_messages(self) -> MessageService:
+        from trdp.core import messages
+        from trdp.core.message_service import MessageService
+
+        service = MessageService(self._context)
+        try:
+            self._context.driver.attach(service)
+        except BaseException:
+            service.close()
+            raise
+        self._messages = messages
+        return service
 
     def _close_messages(self) -> None:
         if self._message_service:
@@ -52,9 +63,8 @@ class MessageCalls:
         if self._message_service:
             self._message_service.abandon()
 
-    def _messages_link_changed(self) -> None:
-        if self._message_service:
-            self._message_service.link_changed()
+    def _messages_link_changed(self) -> str | None:
+        return self._message_service.link_changed() if self._message_service else None
 
     def _message_counters(self) -> dict[str, Any]:
         if self._message_service:
@@ -64,6 +74,7 @@ class MessageCalls:
         transports = {name: Counts().as_dict() | {"listeners": 0} for name in ("udp", "tcp")}
         return transports | dict.fromkeys(("calls", "sessions", "connections", "forgotten"), 0)
 
+    @shortages("listen")
     def listen(
         self,
         com_id: int | None,

@@ -12,6 +12,7 @@ from trdp.engine.caller import Caller, Exchange
 from trdp.engine.channel import NEVER, Channel, Counts, Peer, broken
 from trdp.engine.replier import Replier
 from trdp.net.md_poll import BATCH
+from trdp.net.udp import shortages
 from trdp.wire.pdu import decode_md
 
 MAX_CALLBACKS = 8192
@@ -154,8 +155,9 @@ class MessageService:
 
     def need_workers(self) -> None:
         if self.driver.threaded and not self.workers.threads:
+            with shortages("run handlers"):
+                self.workers.start(self.transport.serving)
             self.transport.hand_over(self.transport.serving)
-            self.workers.start(self.transport.serving)
 
     def need_callback(self) -> None:
         if len(self.callbacks.queue) + len(self.caller.exchanges) >= MAX_CALLBACKS:
@@ -194,14 +196,16 @@ class MessageService:
                 elif self.caller.exchanges or self.transport.connections:
                     self.transport.take_back(calling)
 
-    def link_changed(self) -> None:
+    def link_changed(self) -> str | None:
+        """What could not be opened again, if anything."""
         interface = self.context.interfaces[0]
         try:
             with self.lock:
                 if not self.closed:
                     self.transport.rebind(interface)
         except NetworkError as error:
-            self.context.report("network_error", f"message data: {error}", interface=interface.name)
+            return f"message data: {error}"
+        return None
 
     def counters(self) -> dict[str, Any]:
         with self.lock:

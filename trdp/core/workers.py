@@ -83,8 +83,8 @@ class Workers:
 
     def start(self, poller: Poller) -> None:
         self._poller = poller
-        self._wake = poller.ring
         self._add()
+        self._wake = poller.ring
 
     def _add(self) -> None:
         thread = threading.Thread(target=self._work, name="trdp-md-worker", daemon=True)

@@ -17,7 +17,11 @@ class Poller:
         self._flags = select.EPOLLET if shared else 0
         self._handlers: dict[int, Callable[[int], None]] = {}
         self._sockets: set[socket.socket] = set()
-        self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        try:
+            self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        except OSError:
+            self.epoll.close()
+            raise
         self.epoll.register(self._bell, select.EPOLLIN | select.EPOLLET)
 
     def add(self, sock: socket.socket, handler: Callable[[int], None], events: int = select.EPOLLIN) -> None:

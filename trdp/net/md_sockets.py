@@ -6,6 +6,7 @@ reply can read it itself. `serving` holds the listening ports. `fileno` covers w
 
 import select
 import socket
+from contextlib import ExitStack, closing
 
 from trdp._errors import NetworkError
 from trdp._units import ip_text
@@ -22,10 +23,11 @@ class MdSockets:
         self._receiver = receiver
         self._interface = interface
         self._port = port
-        with udp.explained("watch the message data sockets"):
-            self.calling = Poller(shared=False)
-            self.serving = Poller(shared=True)
+        with udp.explained("watch the message data sockets"), ExitStack() as undo:
+            self.calling = undo.enter_context(closing(Poller(shared=False)))
+            self.serving = undo.enter_context(closing(Poller(shared=True)))
             self._both = select.epoll()
+            undo.pop_all()
         self._watched = {self.calling, self.serving}
         for poller in self._watched:
             self._both.register(poller.epoll, select.EPOLLIN)
