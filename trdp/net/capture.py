@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 from trdp._errors import NetworkError, ParameterError
 from trdp._units import SECOND
-from trdp.net import filters
+from trdp.net import filters, packet
 from trdp.net.interface import Interface
 from trdp.net.udp import enlarge, explained, new_socket
 from trdp.wire.frame import ETH_IPV4, ETH_VLAN
@@ -18,10 +18,7 @@ log = logging.getLogger(__name__)
 MAX_PORTS = 32
 _BATCH = 256
 _SNAP = 1 << 18
-_ETH_P_ALL = 3
-_SOL_PACKET, _ADD_MEMBERSHIP, _STATISTICS, _AUXDATA, _PROMISCUOUS = 263, 1, 6, 8, 1
 _SO_TIMESTAMPNS = 35
-_VLAN_VALID, _TPID_VALID = 0x10, 0x40
 _ARPHRD_ETHER, _ARPHRD_LOOPBACK = 1, 772
 # Classic BPF.
 _LDX, _LDH_X, _LDB_X, _TAX, _RET = 0x01, 0x48, 0x50, 0x07, 0x06
@@ -62,15 +59,13 @@ class Capture:
         with explained(f"capture on {interface.name}"), new_socket(socket.AF_PACKET, socket.SOCK_RAW) as sock:
             filters.attach(sock, _filter(ports), ())
             sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
-            sock.setsockopt(_SOL_PACKET, _AUXDATA, 1)
+            sock.setsockopt(packet.SOL_PACKET, packet.AUXDATA, 1)
             enlarge(sock, socket.SO_RCVBUF)
-            sock.bind((interface.name, _ETH_P_ALL))
+            sock.bind((interface.name, packet.ETH_P_ALL))
             if sock.getsockname()[3] not in (_ARPHRD_ETHER, _ARPHRD_LOOPBACK):
                 raise NetworkError(f"{interface.name} is not Ethernet: use tcpdump there, and 'trdp decode'")
             if not interface.loopback:
-                sock.setsockopt(
-                    _SOL_PACKET, _ADD_MEMBERSHIP, struct.pack("iH10x", interface.index, _PROMISCUOUS)
-                )
+                packet.admit(sock, interface.index)
         self._socket = sock
 
     def fileno(self) -> int:
@@ -94,9 +89,7 @@ class Capture:
                 continue
             frame = bytes(self._buffer[:size])
             by_kind = {kind: data for _, kind, data in extras}
-            status, tci, tpid = struct.unpack_from("I12xHH", by_kind[_AUXDATA])
-            if status & _VLAN_VALID:
-                tag = struct.pack(">HH", tpid if status & _TPID_VALID else ETH_VLAN, tci)
+            if tag := packet.removed_tag(by_kind[packet.AUXDATA]):
                 frame = frame[:12] + tag + frame[12:]
             seconds, nanoseconds = struct.unpack("ll", by_kind[_SO_TIMESTAMPNS])
             frames.append((seconds * SECOND + nanoseconds, frame))
@@ -110,7 +103,7 @@ class Capture:
     @property
     def dropped(self) -> int:
         """Frames that the kernel could not hand over because we read too slowly."""
-        self._dropped += int(struct.unpack("II", self._socket.getsockopt(_SOL_PACKET, _STATISTICS, 8))[1])
+        self._dropped += packet.new_drops(self._socket)
         return self._dropped
 
     def close(self) -> None:

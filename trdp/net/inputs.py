@@ -12,15 +12,14 @@ from socket import socket as Socket
 
 from trdp._errors import DecodeError, LimitError, NetworkError
 from trdp.engine.inbox import Scope
-from trdp.net import filters, timestamps, udp
+from trdp.net import filters, packet, timestamps, udp
 from trdp.net._native import ffi, lib
 from trdp.net.interface import Interface, find_interface
 from trdp.net.transport import Batch, Report
 from trdp.wire.frame import multicast_mac, parse_udp
 
 MAX_SCOPES = 512
-_SOL_PACKET, _ADD_MEMBERSHIP, _STATISTICS, _AUXDATA, _IGNORE_OUTGOING = 263, 1, 6, 8, 23
-_MULTICAST, _PROMISCUOUS, _ETH_P_ALL, _SO_MEMINFO = 0, 1, 3, 55
+_SO_MEMINFO = 55
 # The NIC has tested the checksum, or the frame never left this host and has none yet.
 _CHECKSUM_SETTLED = 0x80 | 0x08
 _ARRIVAL = struct.Struct("IIIIqq")
@@ -45,7 +44,7 @@ class _Port:
     def kernel_drops(self) -> int:
         with contextlib.suppress(OSError):
             if self.raw:
-                self.dropped += struct.unpack("II", self.socket.getsockopt(_SOL_PACKET, _STATISTICS, 8))[1]
+                self.dropped += packet.new_drops(self.socket)
             else:
                 self.dropped = struct.unpack(
                     "9I", self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36)
@@ -183,11 +182,11 @@ class InputSockets:
     def _unwrap(self, arrivals: memoryview) -> Iterator[tuple[bytes, int, int]]:
         for start, end, _, status, stamp, _ in _ARRIVAL.iter_unpack(arrivals):
             try:
-                packet = parse_udp(self._data[start:end], 0, verify=not status & _CHECKSUM_SETTLED)
+                inner = parse_udp(self._data[start:end], 0, verify=not status & _CHECKSUM_SETTLED)
             except DecodeError as error:
                 self._dropped[error.reason] += 1
             else:
-                yield packet.payload, packet.source, stamp or _now_ns()
+                yield inner.payload, inner.source, stamp or _now_ns()
 
     def hardware_ns(self, received_ns: int) -> int | None:
         return self._stamps.get(received_ns)
@@ -244,15 +243,13 @@ def _packet_socket(interface: Interface, scope: Scope, program: filters.Program)
     with udp.explained(f"receive VLAN {scope.vlan} on {name}"), udp.new_socket(socket.AF_PACKET) as sock:
         filters.attach(sock, program, ())
         udp.enlarge(sock, socket.SO_RCVBUF)
-        sock.setsockopt(_SOL_PACKET, _AUXDATA, 1)
-        sock.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
-        # Only a socket for every EtherType still sees the tag.
-        sock.bind((name, _ETH_P_ALL))
+        sock.setsockopt(packet.SOL_PACKET, packet.AUXDATA, 1)
+        sock.setsockopt(packet.SOL_PACKET, packet.IGNORE_OUTGOING, 1)
+        sock.bind((name, packet.ETH_P_ALL))
         index = (find_interface(name) if interface.parent else interface).index
         if scope.group:
-            group = struct.pack("iHH8s", index, _MULTICAST, 6, multicast_mac(scope.group))
-            sock.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, group)
+            packet.admit(sock, index, multicast_mac(scope.group))
         if not interface.loopback:
             # A NIC drops the VLANs that have no device, unless it is promiscuous.
-            sock.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, struct.pack("iHH8s", index, _PROMISCUOUS, 0, b""))
+            packet.admit(sock, index)
         return sock

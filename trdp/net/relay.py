@@ -10,16 +10,13 @@ from typing import NamedTuple, Self
 from trdp._errors import DecodeError, ParameterError
 from trdp._units import SECOND
 from trdp.engine.faults import Faults, Injector
+from trdp.net import packet
 from trdp.net.interface import Interface
 from trdp.net.udp import enlarge, explained, new_socket
-from trdp.wire.frame import ETH_IPV4, ETH_VLAN, Envelope, parse_udp, split_ethernet
+from trdp.wire.frame import ETH_IPV4, Envelope, parse_udp, split_ethernet
 from trdp.wire.pdu import decode
 
-_SOL_PACKET, _ETH_P_ALL = 263, 3
-_ADD_MEMBERSHIP, _STATISTICS, _AUXDATA, _VNET_HDR, _IGNORE_OUTGOING = 1, 6, 8, 15, 23
-_PROMISCUOUS = 1
-_VLAN_VALID, _TPID_VALID = 0x10, 0x40
-_AUX = struct.Struct("I12xHH")
+_VNET_HDR = 15
 # The kernel's note of work left to the NIC: flags, segmentation, header size, segment size, checksum place.
 # veth never does that work, so a frame's checksum is unfinished, and the note must travel on with it.
 _OFFLOAD = struct.Struct("BBHHHH")
@@ -47,23 +44,21 @@ class _Path(NamedTuple):
 
 def _tap(interface: Interface) -> socket.socket:
     with explained(f"relay on {interface.name}"), new_socket(socket.AF_PACKET, socket.SOCK_RAW) as sock:
-        for option in _AUXDATA, _VNET_HDR, _IGNORE_OUTGOING:
-            sock.setsockopt(_SOL_PACKET, option, 1)
+        for option in packet.AUXDATA, _VNET_HDR, packet.IGNORE_OUTGOING:
+            sock.setsockopt(packet.SOL_PACKET, option, 1)
         enlarge(sock, socket.SO_RCVBUF)
         enlarge(sock, socket.SO_SNDBUF)
-        sock.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, struct.pack("iH10x", interface.index, _PROMISCUOUS))
-        sock.bind((interface.name, _ETH_P_ALL))
+        packet.admit(sock, interface.index)
+        sock.bind((interface.name, packet.ETH_P_ALL))
     return sock
 
 
 def _with_tag(offload: bytes, frame: bytes, aux: bytes) -> tuple[bytes, bytes]:
     """Put back the VLAN tag that the kernel took off."""
-    status, tci, tpid = _AUX.unpack(aux)
-    if not status & _VLAN_VALID:
+    if not (tag := packet.removed_tag(aux)):
         return offload, frame
     flags, kind, header_size, segment, start, offset = _OFFLOAD.unpack(offload)
     start += 4 * (flags & _NEEDS_CHECKSUM)
-    tag = struct.pack(">HH", tpid if status & _TPID_VALID else ETH_VLAN, tci)
     return _OFFLOAD.pack(flags, kind, header_size, segment, start, offset), frame[:12] + tag + frame[12:]
 
 
@@ -123,7 +118,9 @@ class Relay:
     def _read(self, side: int, count: int | None) -> None:
         for _ in range(_BATCH):
             try:
-                data, notes, flags, _ = self._sockets[side].recvmsg(_BUFFER, socket.CMSG_SPACE(_AUX.size))
+                data, notes, flags, _ = self._sockets[side].recvmsg(
+                    _BUFFER, socket.CMSG_SPACE(packet.AUX.size)
+                )
             except OSError:
                 # Nothing more, or the link went down. It may come back.
                 return
@@ -148,9 +145,7 @@ class Relay:
     def counters(self) -> dict[str, int]:
         for sock in self._sockets:
             # Reading the kernel's counters resets them.
-            self._counts["receive_dropped"] += struct.unpack(
-                "II", sock.getsockopt(_SOL_PACKET, _STATISTICS, 8)
-            )[1]
+            self._counts["receive_dropped"] += packet.new_drops(sock)
         return self._injector.counters() | self._counts
 
     def __enter__(self) -> Self:
