@@ -1,10 +1,17 @@
 import os
+import resource
 import subprocess
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from lab import Lab
+from support import limit_tests
+
+MEMORY_CAP = 2 << 30
+# A browser reserves far more than it uses, and would inherit the cap.
+LIMIT_TESTS = {name for name in limit_tests() if "browser" not in name}
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -19,6 +26,17 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"under CI a skip is a failure: {report.longrepr}"
     return report
+
+
+@pytest.fixture(autouse=True)
+def memory_cap(request):
+    """A limit that does not hold must fail its test, not the machine."""
+    before = resource.getrlimit(resource.RLIMIT_DATA)
+    if request.node.originalname in LIMIT_TESTS and before[0] == resource.RLIM_INFINITY:
+        used = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_DATA, (used + MEMORY_CAP, before[1]))
+    yield
+    resource.setrlimit(resource.RLIMIT_DATA, before)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Small helpers that many tests share."""
 
 import json
+import re
 import shutil
 import subprocess
 import time
@@ -20,6 +21,11 @@ def vectors(name):
 
 def vector(file, name):
     return bytes.fromhex(next(item["hex"] for item in vectors(file) if item["name"] == name))
+
+
+def limit_tests():
+    """The tests that docs/limits.md names."""
+    return set(re.findall(r"`(test_\w+)`", (ROOT / "docs" / "limits.md").read_text()))
 
 
 def need(*programs):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from support import ROOT
+from support import ROOT, limit_tests
 from trdp.cli.main import parser_for
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -69,3 +69,8 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
+
+
+def test_every_limit_has_its_test():
+    code = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    assert limit_tests() - set(re.findall(r"^def (test_\w+)", code, re.MULTILINE)) == set()

@@ -1,14 +1,19 @@
 """trdp-send, trdp-recv and trdp demo, as processes."""
 
 import signal
+import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
+import trdp
 from lab import TRDP, wait_for_line
 from support import json_lines, need, run_trdp
+from trdp.cli.recv import MAX_LATENCY_STREAMS
+from trdp.wire.send_time import pack_send_time
 
 NO_CAPABILITIES = ("setpriv", "--bounding-set=-all", "--inh-caps=-all")
 
@@ -119,3 +124,14 @@ def test_the_demo_shows_both_streams_and_their_timing_mode():
     streams = json_lines(run_trdp("demo", "--duration", "0.5s", "--json", check=True).stdout)
     assert [(each["format"], each["mode"]) for each in streams] == [("pd", "thread"), ("tsn16", "thread")]
     assert all(each["received"] > 1 and each["period_error_ns"]["max"] > 0 for each in streams)
+
+
+def test_latency_is_kept_for_a_limited_number_of_streams(lab):
+    host, count = lab.host(), MAX_LATENCY_STREAMS + 1
+    listener = receiver(host, "--latency", "--quiet", "--json", "--count", count)
+    with host.entered(), socket.socket(type=socket.SOCK_DGRAM) as sock:
+        for com_id in range(count):
+            pdu = trdp.Pdu(com_id=com_id, data=pack_send_time(time.time_ns()))
+            sock.sendto(trdp.encode(pdu), ("127.0.0.1", 17224))
+    [summary] = json_lines(listener.communicate(timeout=60)[0])
+    assert (summary["received"], len(summary["latency"])) == (count, MAX_LATENCY_STREAMS)

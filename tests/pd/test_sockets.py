@@ -375,3 +375,11 @@ for n in range(60):
 print("done")
 """
     assert lab.host().run(sys.executable, "-c", program).stdout == "done\n"
+
+
+def test_traces_that_nobody_collects_are_dropped_and_counted(pair, opened, tmp_path):
+    session = opened(pair[0], threaded=False, timing_log=tmp_path / "log")
+    count = lib.TRDP_MAX_TRACES // 64 + 1
+    streams = [session.publish(n, "239.1.1.1", cycle=0.001, count=count)._stream for n in range(64)]
+    eventually(lambda: all(stream.counts()[0] == count for stream in streams), timeout=60)
+    eventually(lambda: session.process(0.01) or session.counters()["timing_log"]["dropped"] >= 64)
