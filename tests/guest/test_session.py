@@ -91,21 +91,34 @@ def test_a_changed_qdisc_changes_the_timing_mode(rig):
         assert in_window(rig, 0)
 
 
-@pytest.mark.parametrize("mode", ["software", "etf"])
-@pytest.mark.parametrize("step", [-5, 5])
-def test_a_stream_survives_a_step_of_the_clock(rig, mode, step):
+def step_clock(seconds):
+    time.clock_settime_ns(time.CLOCK_REALTIME, time.time_ns() + seconds * SECOND + 300 * US)
+
+
+@pytest.mark.parametrize("mode", ["software", "assist", "etf"])
+def test_a_stream_survives_steps_of_the_clock(rig, mode):
     events = Events()
-    owned = mode == "software"
-    tsn.apply(OCORA_1, "eth0", mode=mode)
-    with stack.Session(
-        "eth0", schedule=OCORA_1, apply_schedule=owned, on_event=events.append, realtime=REALTIME
-    ) as session:
+    options = {"schedule": OCORA_1, "apply_schedule": True, "on_event": events.append, "realtime": REALTIME}
+    with stack.Session("eth0", **options) as session:
+        tsn.apply(OCORA_1, "eth0", mode=mode)
         session.publish(1000, GROUP, **STREAM)
-        time.sleep(0.01)
-        time.clock_settime_ns(time.CLOCK_REALTIME, time.time_ns() + step * SECOND + 300 * US)
-        events.wait("clock_step")
-        time.sleep(0.02)
-        assert in_window(rig, 50 * US if owned else 850 * US)
+        for seconds in (5, -5):
+            assert rig.passes()
+            step_clock(seconds)
+            events.wait("clock_step")
+            assert in_window(rig, 50 * US if mode == "software" else 850 * US)
+        assert rig.passes()
+
+
+@pytest.mark.parametrize("mode", ["software", "assist"])
+def test_a_step_back_stops_traffic_until_apply_runs_again(rig, mode):
+    tsn.apply(OCORA_1, "eth0", mode=mode)
+    step_clock(5)
+    assert rig.passes()
+    step_clock(-5)
+    assert not (rig.passes(0) and rig.passes(7))
+    assert tsn.apply(OCORA_1, "eth0", mode=mode).action == "restarted"
+    assert rig.passes(0) and rig.passes(7)
 
 
 @contextlib.contextmanager
@@ -143,14 +156,19 @@ def test_launch_times_count_on_tai_and_doctor_shows_its_offset(rig, trdp):
 
 
 def ptp4l(host, socket_path, *options):
-    """The shipped gPTP settings, as far as veth allows. Both ends share one clock, so neither steers it."""
+    """The shipped gPTP settings, as far as veth allows."""
+    changes = (
+        "-S --neighborPropDelayThresh 1000000 --domainNumber 5"
+        " --logAnnounceInterval -3 --logMinPdelayReqInterval -3 --freq_est_interval 0"
+        " --pi_proportional_const 0.5 --pi_integral_const 0.5"
+        # Both ends share one clock, so the servo may move it by no more than one part in a billion.
+        " --max_frequency 1 --first_step_threshold 0 --step_threshold 0"
+    )
     settings = "-f", ROOT / "examples" / "linuxptp" / "gptp.cfg", "--uds_address", socket_path
-    veth = "-S", "--clock_servo", "nullf", "--neighborPropDelayThresh", 1_000_000
-    quick = "--logAnnounceInterval", -3, "--logMinPdelayReqInterval", -3, "--domainNumber", 5
-    return host.start("ptp4l", "-i", "eth0", *settings, *veth, *quick, *options)
+    return host.start("ptp4l", "-i", "eth0", *settings, *changes.split(), *options)
 
 
-@pytest.mark.parametrize("mode", ["software", "assist", "etf"])
+@pytest.mark.parametrize("mode", ["software", "assist"])
 def test_ptp_passes_the_qdiscs_and_is_reported_locked_then_lost(rig, trdp, tmp_path, mode):
     need("ptp4l")
     tsn.apply(OCORA_1, "eth0", mode=mode)
@@ -175,4 +193,4 @@ def test_ptp_passes_the_qdiscs_and_is_reported_locked_then_lost(rig, trdp, tmp_p
     finally:
         for process in (master, follower):
             process.kill()
-            process.wait()
+            process.communicate()

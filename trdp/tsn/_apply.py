@@ -1,11 +1,9 @@
 """Installing and removing a schedule: check first, read back, and put the old state back on failure."""
 
-import contextlib
 import errno
 import logging
 import os
 import shlex
-import socket
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +15,7 @@ from trdp.tsn import _vlan
 from trdp.tsn._file import load
 from trdp.tsn._layout import Layout, lay_out
 from trdp.tsn._nic import Nic, link_speed, read_nic
+from trdp.tsn._probe import gates_run, send_probe
 from trdp.tsn._qdisc import ROOT, GateList, Mqprio, Qdisc, Taprio, root_of, tc_command
 from trdp.tsn._rtnl import KernelError
 from trdp.tsn._schedule import Schedule, ScheduleError
@@ -33,7 +32,6 @@ _RESTORABLE = {"taprio", "mqprio", "etf", "cbs", "mq", "pfifo", "bfifo", "pfifo_
 _CHANGE_LEAD_NS = 100 * MILLISECOND
 _BOUNDARIES_TRIED = 1000
 _LINK_WAIT = 10.0
-_PROBE_ETHERTYPE = 0x88B5
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -176,7 +174,7 @@ class _Change:
             self._rebuild(self._layout.qdiscs)
         elif self._old_gates and self._new_gates:
             old, new = self._old_gates, self._new_gates
-            if self._layout.mode != "offload" and not self._gates_run(old):
+            if self._layout.mode != "offload" and not gates_run(self._kernel, self._port):
                 # A link flap or a step of the clock has stopped them; this cures both.
                 self._kernel.forget_time(self._port)
                 self.action = "restarted" if self.action == "unchanged" else self.action
@@ -223,29 +221,7 @@ class _Change:
             time.sleep(max(0, boundary - _now_ns()) / SECOND)
             # With txtime-assist there is no timer: only a frame without a launch time makes the switch.
             if self._layout.mode == "assist":
-                self._probe()
-
-    def _probe(self) -> None:
-        """Queue one frame to our own address, which no switch forwards. It needs NET_RAW."""
-        frame = self._port.mac * 2 + _PROBE_ETHERTYPE.to_bytes(2) + bytes(46)
-        with contextlib.suppress(OSError), socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as raw:
-            raw.sendto(frame, socket.MSG_DONTWAIT, (self._port.name, _PROBE_ETHERTYPE))
-
-    def _gates_run(self, gates: GateList) -> bool:
-        """A stopped gate timer shows in nothing but frames that do not leave."""
-
-        def sent() -> int:
-            root = root_of(self._kernel.qdiscs(self._port))
-            return root.packets if root else 0
-
-        before = sent()
-        self._probe()
-        taprio = self._layout.qdiscs[0].options
-        assert isinstance(taprio, Taprio)
-        deadline = time.monotonic() + (2 * gates.cycle_ns + taprio.txtime_delay_ns + _CHANGE_LEAD_NS) / SECOND
-        while time.monotonic() < deadline and sent() == before:
-            time.sleep(0.005)
-        return sent() != before
+                send_probe(self._port, 0)
 
 
 def _roll_back(undo: list[Callable[[], object]]) -> str:
