@@ -5,6 +5,7 @@ Every payload is one byte repeated, as often as that byte says, so a torn or mis
 
 import contextlib
 import ctypes
+import faulthandler
 import itertools
 import random
 import socket
@@ -25,6 +26,7 @@ _VLAN = 7
 _STAMPED = 1000
 """ComIds from here on begin their data with the send time."""
 _CENTURY = 3e9
+_HANG_SECONDS = 30
 done: Counter[str] = Counter()
 
 
@@ -89,6 +91,7 @@ def work(session: trdp.Session, publishers: list[trdp.Publisher], seed: float) -
 
 
 def one_session(chance: random.Random, port: int, folder: str, listener: trdp.Session) -> None:
+    faulthandler.dump_traceback_later(_HANG_SECONDS, exit=True)
     interfaces = ["127.0.0.1", "127.0.0.2"][: chance.choice([1, 2])]
     log = chance.choice([None, f"{folder}/{done['close']}.jsonl"])
     with ThreadPoolExecutor() as pool, quiet_session(interfaces, port, timing_log=log) as session:
@@ -109,6 +112,7 @@ def one_session(chance: random.Random, port: int, folder: str, listener: trdp.Se
 
 def signalled(port: int, point: int, closing: bool) -> bool:
     """Act as a signal's handler would, at one of the points where Python runs one. False past the last."""
+    faulthandler.dump_traceback_later(_HANG_SECONDS, exit=True)
     points = itertools.count(point, -1)
 
     def profile(frame: FrameType, event: str, _: object) -> None:

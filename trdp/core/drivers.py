@@ -189,11 +189,11 @@ class OwnLoop(_RealTime):
     def wait(self, changed: threading.Condition, ready: Callable[[], object], timeout_ns: int | None) -> bool:
         deadline_ns = None if timeout_ns is None else time.monotonic_ns() + timeout_ns
         while not ready():
+            left_ns = _wait_ns(deadline_ns)
             if self._closed:
                 # Whoever is closing the session is about to release us.
                 with changed:
-                    return bool(changed.wait_for(ready, MAX_JOIN_SECONDS))
-            left_ns = _wait_ns(deadline_ns)
+                    return bool(changed.wait_for(ready, min(left_ns / SECOND, MAX_JOIN_SECONDS)))
             self.process(left_ns)
             if not left_ns:
                 break
