@@ -26,7 +26,7 @@ _VLAN = 7
 _STAMPED = 1000
 """ComIds from here on begin their data with the send time."""
 _CENTURY = 3e9
-_HANG_SECONDS = 30
+_HANG_SECONDS = 60
 done: Counter[str] = Counter()
 
 
@@ -45,10 +45,12 @@ def publish(session: trdp.Session, chance: random.Random) -> trdp.Publisher:
     com_id = chance.randrange(100, 2 * _STAMPED)
     tsn: dict[str, Any] = {"header": chance.choice(["tsn16", "tsn20", "pt"])}
     tsn |= chance.choice([{}, {}, {"vlan": _VLAN}, {"base_time_ns": MAX_NS - 1, "offset": 1e-5}])
+    # Under a sanitizer, Python cannot log thousands of telegrams a second.
+    cycle = 0.01 if session._log else 0.001
     return session.publish(
         com_id,
         _GROUPS[0],
-        cycle=chance.choice([None, 200e-6, 0.001, 0.001, 0.001, _CENTURY]),
+        cycle=chance.choice([None, cycle / 5, cycle, cycle, cycle, _CENTURY]),
         data=payload(chance),
         tsn=chance.choice([None, trdp.TsnStream(**tsn)]),
         send_time=com_id >= _STAMPED,

@@ -160,3 +160,24 @@ def test_a_command_whose_log_fills_the_disk_says_so_and_sends_all(small_disk, ho
     result = hosts[0].run(*TRDP, *send, "--timing-log", small_disk / "log", "--json", check=False)
     assert "No space left" in json_lines(result.stdout, "log_failed")[0]["message"]
     assert json_lines(result.stdout, "summary")[0]["sent"] == 200
+
+
+def test_a_sender_that_outruns_its_log_does_not_hold_up_the_session(hosts, tmp_path, monkeypatch):
+    with hosts[0].entered(), Session("eth0", timing_log=tmp_path / "log", threaded=False) as session:
+        publisher = session.publish(1, "239.1.1.1", cycle=0.001)
+        sent_by_then = []
+
+        def sent():
+            return publisher._stream.counts()[0]
+
+        def slowly(*record):
+            """Takes as long as two new telegrams."""
+            sent_by_then.append(sent())
+            eventually(lambda: sent() >= sent_by_then[-1] + 2)
+            assert len(sent_by_then) <= sent_by_then[0] + 1
+
+        eventually(sent)
+        with monkeypatch.context() as patch:
+            patch.setattr(session._log, "sent", slowly)
+            session.counters()
+        assert sent_by_then

@@ -41,7 +41,7 @@ class OutputSockets:
         self._paths: dict[tuple[str, int, int | None], LaunchPath] = {}
         self._direct: dict[Kind, Outlet] = {}
         self._health = ffi.new("struct trdp_health *")
-        self._traces = ffi.new("struct trdp_trace[]", 1024 if self._log else 0)
+        self._traces = ffi.new("struct trdp_trace[]", lib.TRDP_MAX_TRACES if self._log else 0)
         self._expired = self._troubles = 0
         self._missed: dict[tuple[int, int], tuple[int, bool]] = {}
         """By stream and plane: how many at the last look, and whether that was more than before."""
@@ -161,9 +161,9 @@ class OutputSockets:
         return _BUSY_INTERVAL_NS if busy else _QUIET_INTERVAL_NS
 
     def gather(self) -> None:
-        while (
-            self._log and self.sender and (count := lib.trdp_sender_traces(self.sender, self._traces, 1024))
-        ):
+        # Only what is there now: the sender may be quicker than we are, and our caller holds its lock.
+        if self._log and self.sender:
+            count = lib.trdp_sender_traces(self.sender, self._traces, lib.TRDP_MAX_TRACES)
             for trace in self._traces[0:count]:
                 self._write(trace)
         for outlet in self.outlets.with_errors():
