@@ -158,7 +158,7 @@ def test_launch_times_count_on_tai_and_doctor_shows_its_offset(rig, trdp):
 def ptp4l(host, socket_path, *options):
     """The shipped gPTP settings, as far as veth allows."""
     changes = (
-        "-S --neighborPropDelayThresh 1000000 --domainNumber 5"
+        "-m -S --neighborPropDelayThresh 1000000 --domainNumber 5"
         " --logAnnounceInterval -3 --logMinPdelayReqInterval -3 --freq_est_interval 0"
         " --pi_proportional_const 0.5 --pi_integral_const 0.5"
         # Both ends share one clock, so the servo may move it by no more than one part in a billion.
@@ -176,7 +176,8 @@ def test_ptp_passes_the_qdiscs_and_is_reported_locked_then_lost(rig, trdp, tmp_p
     master = ptp4l(rig.receiver, tmp_path / "master", "--gmCapable", 1, "--priority1", 246)
     follower = ptp4l(rig.sender, own)
     try:
-        eventually(lambda: time.sleep(0.1) or PtpWatch(own).poll().locked)
+        # ptp4l starts over if it changes state while a peer delay request is under way.
+        eventually(lambda: time.sleep(0.1) or PtpWatch(own).poll().locked, 30)
         assert PtpWatch(tmp_path / "master").poll().port_state == "MASTER"
         if mode != "software":
             return
@@ -193,4 +194,4 @@ def test_ptp_passes_the_qdiscs_and_is_reported_locked_then_lost(rig, trdp, tmp_p
     finally:
         for process in (master, follower):
             process.kill()
-            process.communicate()
+            print(*process.communicate())
