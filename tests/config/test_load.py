@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from support import ROOT, run_trdp
+from support import ROOT, json_lines, run_trdp
 from trdp.config import ConfigError, _schema, _xml, load
 from trdp.dataset._dataset import MAX_DEPTH
 
@@ -328,3 +328,10 @@ def test_check_fails_on_errors_and_keeps_foreign_text_harmless(xml):
     )
     assert "a\\x9b2J" in run_trdp("config", "check", path).stdout
     assert run_trdp("config", "check", xml(telegram(ends="")), "--strict").returncode == 1
+
+
+def test_check_gives_one_json_object_even_for_a_file_that_it_refuses(tmp_path):
+    (path := tmp_path / "other.xml").write_text("<other/>")
+    result = run_trdp("config", "check", path, "--json")
+    [report] = json_lines(result.stdout)
+    assert (result.returncode, report["telegrams"], len(report["errors"])) == (1, [], 1)

@@ -135,3 +135,17 @@ def test_latency_is_kept_for_a_limited_number_of_streams(lab):
             sock.sendto(trdp.encode(pdu), ("127.0.0.1", 17224))
     [summary] = json_lines(listener.communicate(timeout=60)[0])
     assert (summary["received"], len(summary["latency"])) == (count, MAX_LATENCY_STREAMS)
+
+
+def test_a_healthy_run_on_two_planes_passes_the_reports_thresholds(lab, tmp_path):
+    a, b = lab.pair()
+    lab.link(a, b, "eth1", "10.0.2")
+    logs, both = (
+        (tmp_path / "sent", tmp_path / "received"),
+        "--interface eth0 --interface eth1 --count 20".split(),
+    )
+    listener = receiver(b, *both, "--group", "239.1.1.1", "--timing-log", logs[1])
+    a.run(*TRDP, "send", *both, "--com-id", 1, "--to", "239.1.1.1", "--timing-log", logs[0])
+    assert "received 20, missed 0" in listener.communicate(timeout=60)[0]
+    assert run_trdp("report", *logs, "--max-latency", "10s", "--max-late", 100).returncode == 0
+    assert run_trdp("report", *logs, "--max-latency", "1ns").returncode == 1

@@ -294,3 +294,16 @@ def test_a_new_follower_drops_the_telegram_that_was_waiting(network, a):
 def test_broadcast_is_refused(a, address):
     with pytest.raises(trdp.ParameterError, match="multicast group"):
         a.publish(1, address)
+
+
+def test_a_frame_or_an_offset_that_does_not_fit_its_window_is_refused(network):
+    window = {"start": "50us", "length": "50us", "pcp": [7]}
+    schedule = trdp.tsn.plan(cycle="1ms", windows=[window], link_speed="100Mb/s")
+    session = network.session("10.0.0.1", schedule=schedule)
+    publisher = session.publish(
+        1, "239.1.1.3", cycle=0.001, tsn=trdp.TsnStream(offset=50e-6), data=bytes(500)
+    )
+    with pytest.raises(trdp.ParameterError, match="lengthen the window"):
+        publisher.put(bytes(600))
+    with pytest.raises(trdp.ParameterError, match="500us is in no window of PCP 7"):
+        session.publish(2, "239.1.1.3", cycle=0.001, tsn=trdp.TsnStream(offset=500e-6))

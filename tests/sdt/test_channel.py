@@ -189,7 +189,7 @@ def test_command_line_options():
     consist = uuid.UUID(int=5)
     assert from_options("") is None
     assert from_options("--sdt-smi 7", 10_000_000) == SAFE
-    assert from_options("--sdt-smi 0").tx_period == 0.1
+    assert from_options("--sdt-smi 0").tx_period == 0.01
     assert from_options(
         f"--sdt-smi 7 --sdt-tx-period 10ms --sdt-protocol v4-short --sdt-consist-uuid {consist} --sdt-stc 0",
         1,

@@ -180,3 +180,23 @@ def test_message_data(network, ends):
     network.impair(Faults(corruption=1), source="10.0.0.2")
     with pytest.raises(sdt.SdtError, match="safety code"):
         ends[0].request(3000, "10.0.0.2", b"ping", timeout=1, sdt=SAFE)
+
+
+def test_a_channel_that_never_becomes_safe_says_why_once(network, ends):
+    events = []
+    subscription = ends[1].subscribe(1, group=GROUP, sdt=replace(SAFE, smi=101), on_event=events.append)
+    network.run(1)
+    assert events == []
+    ends[0].publish(1, GROUP, cycle=CYCLE, sdt=SAFE, producer=lambda _: b"data")
+    with pytest.raises(TimeoutExpired, match="SDT says safety_code"):
+        subscription.recv(1)
+    assert [(event.kind, event.message[-11:]) for event in events] == [("sdt_lost", "safety_code")]
+
+
+@pytest.mark.parametrize(
+    ("cycle", "producer", "warned"),
+    [(0.1, None, True), (0.005, None, False), (0.005, bytes, True), (CYCLE, bytes, False)],
+)
+def test_a_cycle_that_cannot_keep_a_sink_safe_is_warned_about(ends, caplog, cycle, producer, warned):
+    ends[0].publish(1, GROUP, cycle=cycle, sdt=SAFE, producer=producer)
+    assert ("tx_period is 10ms" in caplog.text) == warned

@@ -109,7 +109,9 @@ class Report:
         durations = {name: to_ns(limit, f"max_{name}") for name, limit in given.items() if limit is not None}
         failures = []
         for title, stream, timing in self._streams:
-            for name, limit in durations.items():
+            # The plane that always came second has nothing to measure, and the other vouches for the stream.
+            timed = stream["received"] or not stream["other_plane"]
+            for name, limit in durations.items() if timed else ():
                 if not stream[name] or (name == "latency" and timing.clocks_disagree):
                     failures.append(f"{title}: the {name} is unknown")
                 elif (worst := stream[name]["max_ns"]) > limit:
@@ -120,7 +122,7 @@ class Report:
                 failures.append(f"{title}: {loss} telegrams lost or skipped, above {max_loss}")
             elif max_loss is not None and stream["received"] is None:
                 failures.append(f"{title}: the loss is unknown without the receiver's log")
-            if max_late is not None:
+            if max_late is not None and timed:
                 if not stream["latency"] or stream["deadline_ns"] is None or timing.clocks_disagree:
                     failures.append(f"{title}: lateness is unknown without a latency and a deadline")
                 elif stream["late"] > max_late:

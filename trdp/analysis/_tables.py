@@ -80,6 +80,8 @@ def facts(stream: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     )
     if stream["latency"]:
         yield "Latency", f"from {_INSTANTS[stream['latency_from']]} to {_INSTANTS[stream['latency_to']]}"
+    elif stream["other_plane"] and not stream["received"]:
+        yield "Latency", "unknown: every telegram came first on the other plane"
     else:
         yield "Latency", "unknown: it needs both logs, or a send time at the start of the data"
     stamps = [f"{name} by {' and '.join(by)}" for name, by in stream["timestamp_sources"].items() if by]

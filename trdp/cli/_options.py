@@ -6,6 +6,8 @@ from collections.abc import Callable
 from trdp._errors import ParameterError, TrdpError
 from trdp._units import U32, parse_duration
 
+DEFAULT_CYCLE_NS = 10_000_000
+
 
 class UsageError(TrdpError):
     """Options that contradict each other: exit status 2."""

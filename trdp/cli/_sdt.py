@@ -6,7 +6,7 @@ from uuid import UUID
 
 from trdp._errors import ParameterError
 from trdp._units import SECOND, U32
-from trdp.cli._options import UsageError, number, positive_duration
+from trdp.cli._options import DEFAULT_CYCLE_NS, UsageError, number, positive_duration
 
 if TYPE_CHECKING:
     from trdp.sdt import Parameters
@@ -33,7 +33,7 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "version": (number(1, 255), "N", "user data version (default 1)"),
     "consist_uuid": (_uuid, "UUID", "the consist's UUID (default all zero)"),
     "stc": (number(0, U32), "N", "safe topography counter (default: the operational one)"),
-    "tx_period": (_seconds, "100ms", "the source's period (default: the cycle, or 100ms)"),
+    "tx_period": (_seconds, "10ms", "the source's period (default: the cycle, or 10ms)"),
     "rx_period": (_seconds, "100ms", "the sink's period (default: the source's)"),
     "n_rxsafe": (number(1, 255), "N", "periods without new data until safety is lost (default 3)"),
     "n_guard": (number(1, 0xFFFF), "N", "guard time between redundant sources, in periods (default 100)"),
@@ -73,7 +73,7 @@ def sdt_from(args: argparse.Namespace, cycle_ns: int | None) -> "Parameters | No
     from trdp.sdt import Parameters
 
     given["protocol"], given["variant"] = _PROTOCOLS[given.get("protocol", "v2")]
-    given.setdefault("tx_period", cycle_ns / SECOND if cycle_ns else 0.1)
+    given.setdefault("tx_period", (cycle_ns or DEFAULT_CYCLE_NS) / SECOND)
     try:
         return Parameters(**given)
     except ParameterError as error:

@@ -7,7 +7,8 @@ from typing import Any
 
 from trdp._units import format_duration, printable, to_ns
 from trdp.cli._output import emit, write_line
-from trdp.config import Device, Telegram, load
+from trdp.config import ConfigError, Device, Telegram, load
+from trdp.config._trailer import without_trailer
 from trdp.dataset import Dataset
 
 
@@ -19,7 +20,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    device = load(*args.files)
+    try:
+        device = load(*args.files)
+    except ConfigError as error:
+        if args.json:
+            problem = {
+                "file": args.files[0] if len(args.files) == 1 else None,
+                "line": None,
+                "message": str(error),
+            }
+            emit({"telegrams": [], "datasets": [], "warnings": [], "errors": [problem]})
+        raise
     if args.json:
         emit(_report(device))
     else:
@@ -90,7 +101,9 @@ def _row(telegram: Telegram) -> list[str]:
     notes = [f"from {end.host}" for end in telegram.sources if end.host]
     notes += [f"to {end.host}" for end in telegram.destinations]
     notes += [f"VLAN {telegram.vlan}"] if telegram.vlan else []
-    notes += [f"SDTv{telegram.sdt.protocol}"] if telegram.sdt else []
+    if telegram.sdt and not telegram.error:
+        bare = dataset and not without_trailer(dataset, telegram.sdt.parameters().trailer_size)
+        notes.append("SDT off: no trailer" if bare else f"SDTv{telegram.sdt.protocol}")
     return [
         str(telegram.com_id),
         printable(telegram.name),

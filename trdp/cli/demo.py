@@ -84,11 +84,11 @@ def run(args: argparse.Namespace) -> int:
         errors = ", ".join(f"{name} {ns / 1000:.1f} us" for name, ns in result["period_error_ns"].items())
         write_line(
             f"\n{stream.name} stream, ComId {result['com_id']}, every {format_duration(stream.cycle_ns)}\n"
-            f"  received      {result['received']} of {result['sent']} sent; {result['skipped']} slots skipped\n"
+            f"  received      {result['received']} of {result['sent']}; {result['skipped']} slots skipped\n"
             f"  last data     {bytes.fromhex(result['data'] or '')!r}\n"
             f"  period error  {errors or 'too few telegrams to tell'}\n"
             f"  timing mode   {stream.publisher.timing}"
         )
     if not args.json:
-        write_line("\nMeasured from the kernel's receive timestamps. 'trdp doctor' checks this host for TSN.")
+        write_line("\nMeasured by the kernel's timestamps. For TSN on a NIC, run 'trdp doctor'.")
     return int(not all(result["received"] for result in results))

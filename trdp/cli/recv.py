@@ -190,8 +190,11 @@ def _summary(
     # Subscriptions that only watch have seen the same telegrams again.
     for name in ("missed", "duplicates", "restarts"):
         totals[name] = sum(each.counters()[name] for each in printing)
+    sinks = {each.com_id: sdt for each in printing if (sdt := each.counters().get("sdt"))}
     if args.json:
         more: dict[str, Any] = {name: counters[name] for name in ("planes", "timing_log") if name in counters}
+        if sinks:
+            more["sdt"] = [{"com_id": com_id, **counts} for com_id, counts in sinks.items()]
         if args.latency:
             more["latency"] = [
                 {"com_id": com_id, "source": source, **latency.summary()}
@@ -206,6 +209,10 @@ def _summary(
         f"received {printer.received}, missed {totals['missed']}, duplicates {totals['duplicates']}, "
         f"timeouts {totals['timeouts']}, dropped {dropped}"
     )
+    for com_id, counts in sinks.items():
+        write_line(
+            f"ComId {com_id}, SDT: {counts_text({name: n for name, n in counts.items() if n}) or 'no data'}"
+        )
     for name, plane in counters.get("planes", {}).items():
         state = "alive" if plane["alive"] else "dead"
         write_line(printable(f"{name}: {state}, {plane['received']} copies, {plane['first']} first"))

@@ -19,7 +19,6 @@ from trdp.engine.outbox import HEADERS
 from trdp.net.transport import Realtime, TsnStream
 from trdp.session import Session
 
-DEFAULT_CYCLE_NS = 10_000_000
 _TSN_ONLY = ("header", "vlan", "pcp", "offset", "base_time", "lead", "socket_priority", "mac")
 
 
@@ -93,7 +92,7 @@ def _tsn_stream(args: argparse.Namespace) -> TsnStream | None:
 
 
 def _publish_options(args: argparse.Namespace, planned_ns: int | None) -> dict[str, Any]:
-    cycle_ns = args.cycle or planned_ns or DEFAULT_CYCLE_NS
+    cycle_ns = args.cycle or planned_ns or _options.DEFAULT_CYCLE_NS
     data = args.data or b""
     options = {"cycle": cycle_ns / SECOND, "tsn": _tsn_stream(args), "count": args.count, "topography": True}
     options |= {name: getattr(args, name) for name in ("qos", "ttl") if getattr(args, name) is not None}

@@ -184,6 +184,9 @@ class Opener:
         safe = parameter.parameters(consist_uuid=self.consist_uuid)
         payload = without_trailer(dataset, safe.trailer_size) if dataset else None
         if dataset and not payload and not self.sdt:
+            log.warning(
+                "ComId %d runs without SDT, as its dataset does not end in a trailer", telegram.com_id
+            )
             return {"dataset": dataset}
         return {"dataset": payload or dataset, "sdt": safe}
 

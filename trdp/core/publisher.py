@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 from trdp._errors import ClosedError, LaunchError, LimitError, ParameterError, TopographyError
 from trdp._units import MAX_NS, SECOND, U32, Duration, format_duration, in_range, to_ns
+from trdp.core.context import log
 from trdp.core.options import check_options, dataset_of, hook, topography_of
 from trdp.engine.outbox import HEADERS, Outbox
 from trdp.net.transport import Route, Stream, Timing, TsnStream, summarise
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from trdp.core.sending import Sending
     from trdp.dataset import Dataset
     from trdp.sdt._channel import Sdt, Sealer
-    from trdp.tsn import Schedule
 
 MIN_CYCLE_NS = 50_000
 PD_QOS, TSN_PCP, TTL = 5, 7, 64
@@ -41,40 +41,6 @@ class PublishOptions(TypedDict, total=False):
     op_trn_topo_count: int
     topography: bool
     name: str | None
-
-
-def _scheduled(route: Route, schedule: Schedule) -> tuple[Route, int | None]:
-    """The route with what the schedule says about it, and the most data that its slot takes."""
-    tsn, stream = route.tsn, schedule.stream(route.com_id)
-    assert tsn
-    base_ns = schedule.base_time_ns if tsn.base_time_ns is None else tsn.base_time_ns
-    if not stream:
-        opening_ns = schedule.opening_ns(route.qos)
-        if opening_ns is None or (schedule.streams and tsn.offset is None):
-            raise ParameterError(
-                f"the schedule has no place for ComId {route.com_id} with PCP {route.qos}: add it as a stream"
-            )
-        offset = opening_ns / SECOND if tsn.offset is None else tsn.offset
-        return replace(route, tsn=replace(tsn, offset=offset, base_time_ns=base_ns)), None
-    given_offset = None if tsn.offset is None else to_ns(tsn.offset, "offset")
-    # The planner moves an offset at a window's very opening, which taprio refuses, one nanosecond in.
-    given_offset = stream.offset_ns if given_offset == stream.offset_ns - 1 else given_offset
-    for name, given, planned in (
-        ("cycle in ns", route.cycle_ns or None, stream.period_ns),
-        ("offset in ns", given_offset, stream.offset_ns),
-        ("base time in ns", base_ns, schedule.base_time_ns),
-        ("PCP", tsn.pcp, stream.pcp),
-        ("VLAN", tsn.vlan, stream.vlan),
-    ):
-        if None not in (given, planned) and given != planned:
-            raise ParameterError(
-                f"ComId {route.com_id}: the {name} is {given}, but the schedule says {planned}: leave it out"
-            )
-    vlan = tsn.vlan if stream.vlan is None else stream.vlan
-    tsn = replace(tsn, vlan=vlan, offset=stream.offset_ns / SECOND, base_time_ns=base_ns)
-    return replace(
-        route, tsn=tsn, qos=stream.pcp, cycle_ns=stream.period_ns, planned=not stream.pinned
-    ), stream.size
 
 
 class Publisher:
@@ -112,6 +78,8 @@ class Publisher:
         )
         if self._producer and not 0 < self._producer_lead_ns < self._route.cycle_ns:
             raise ParameterError("a producer needs a cycle, and a producer_lead above 0 and below that cycle")
+        if self._sealer and (doubt := self._sealer.doubt(self._route.cycle_ns, bool(self._producer))):
+            log.warning("ComId %d: %s", com_id, doubt)
         # SDT vouches only for what the application has said, and a producer has yet to say it.
         if (data := options.get("data")) is not None or not (self._sealer or self._producer):
             self._accept(self._default() if data is None else data)
@@ -164,7 +132,9 @@ class Publisher:
                 "the send time is written after SDT has sealed the data: use one or the other"
             )
         if tsn and self._service.schedule:
-            route, self._max_size = _scheduled(route, self._service.schedule)
+            from trdp.core.scheduled import scheduled
+
+            route, self._max_size = scheduled(route, self._service.schedule)
         return route
 
     def _default(self) -> Any:
@@ -192,7 +162,7 @@ class Publisher:
         if self._max_size is not None and len(wire) > self._max_size:
             raise ParameterError(
                 f"ComId {self.com_id}: the data is {len(wire)} bytes, but its slot in the schedule holds "
-                f"{self._max_size}: raise the stream's size"
+                f"{max(0, self._max_size)}: raise the stream's size, or lengthen the window"
             )
         self._datagram = self._outbox.datagram(wire, self._context.topography)
         self._outbox.data, self._payload, self._values, self._has_data = wire, payload, values, True

@@ -150,7 +150,8 @@ class Subscription:
                 left_ns = None if deadline_ns is None else max(0, deadline_ns - driver.monotonic_ns())
                 if not driver.wait(self._changed, lambda: inbox.queue or inbox.closed, left_ns):
                     waited = format_duration(timeout_ns or 0)
-                    raise TimeoutExpired(f"no telegram for {self._label} within {waited}: check the sender")
+                    why = f"SDT says {self.sdt_reason}" if inbox.checker else "check the sender"
+                    raise TimeoutExpired(f"no telegram for {self._label} within {waited}: {why}")
         return telegram
 
     def _notify(self) -> None:

@@ -156,9 +156,9 @@ class Delivery:
 
     def _follow_safety(self, inbox: Inbox) -> None:
         assert inbox.checker
-        if inbox.safe != inbox.checker.safe:
-            inbox.safe = inbox.checker.safe
-            if inbox.safe:
-                self.notice("sdt_safe", "the SDT channel is safe", inbox)
-            else:
-                self.notice("sdt_lost", f"the SDT channel is lost: {inbox.checker.reason}", inbox)
+        safe, reason = inbox.checker.safe, inbox.checker.reason
+        # A channel that never becomes safe must not stay silent about why.
+        if safe != inbox.safe and (safe or inbox.safe or reason not in ("no_data", "initial")):
+            state = "safe" if safe else f"{'lost' if inbox.safe else 'not safe'}: {reason}"
+            self.notice("sdt_safe" if safe else "sdt_lost", f"the SDT channel is {state}", inbox)
+            inbox.safe = safe

@@ -69,7 +69,8 @@ class Inbox:
     """The newest telegram, which the SDT sink will see at its next sample."""
     sampled: bytes | None = None
     sample_due_ns: int = 0
-    safe: bool = False
+    safe: bool | None = None
+    """What the application was last told."""
 
     received: int = 0
     missed: int = 0

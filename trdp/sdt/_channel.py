@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 from trdp._errors import ParameterError
-from trdp._units import U32, in_range
+from trdp._units import U32, format_duration, in_range
 from trdp.sdt._monitors import period_ns
 from trdp.sdt._parameters import Parameters
 from trdp.sdt._records import pack, unpack
@@ -68,6 +68,17 @@ class Sealer:
         self._sids = {com_id: each.sids(stc)[0] for com_id, each in self._parts.items()}
         for com_id, source in self._sources.items():
             source.set_sid(self._sids[com_id])
+
+    def doubt(self, cycle_ns: int, puts_each_cycle: bool) -> str | None:
+        """Why a publisher with this cycle cannot keep a sink safe."""
+        for each in self._parts.values():
+            tx_ns = period_ns(each.tx_period, "tx_period") if each.tx_period else cycle_ns
+            if cycle_ns > tx_ns or (puts_each_cycle and cycle_ns != tx_ns):
+                return (
+                    f"the cycle is {format_duration(cycle_ns)} and tx_period is {format_duration(tx_ns)}, "
+                    "so the sink will find the data late or out of sequence: make them the same"
+                )
+        return None
 
     def seal(self, data: bytes) -> bytes:
         # Everything is checked before any counter moves.
