@@ -53,7 +53,8 @@ def test_values_are_set_at_the_start_and_changed_while_running(lab):
 def test_the_peer_plays_the_other_side_and_values_are_printed_with_units(lab):
     host = lab.host()
     receiver = listen(host, "--config", DOOR, "--com-id", 2002, "--count", 2)
-    host.run(*TRDP, "send", "--com-id", 2002, "--to", "239.1.1.2", "--hex", "01", "--count", 1)
+    # From another address, or the second sender's counter 0 would be a duplicate.
+    host.run(*TRDP, *"send --interface 127.0.0.2 --com-id 2002 --to 239.1.1.2 --hex 01 --count 1".split())
     host.run(*TRDP, "send", "--config", DOOR, "--peer", "--set", "speed=12.34", "--count", 1, input="")
     short, whole = [line for line in receiver.communicate()[0].splitlines() if line.startswith("Pd")]
     assert "error: 1 bytes do not hold dataset DoorCommand (3 bytes): speed is cut off" in short
@@ -105,3 +106,19 @@ def test_each_way_to_name_a_field_and_to_write_its_value():
     for key, message in (("closed", "in 2 telegrams"), ("Door", "is a telegram"), ("at.x", "D.at is")):
         with pytest.raises(ParameterError, match=message):
             values.change({key: 1})
+
+
+def test_recv_prints_a_files_unicast_telegrams_beside_its_groups(lab, xml):
+    path = xml(
+        "".join(
+            f'<telegram com-id="{com_id}" data-set-id="1000"><pd-parameter cycle="10000"/>'
+            f'<destination uri="{address}"/></telegram>'
+            for com_id, address in ((1, "239.1.1.1"), (2, "127.0.0.1"))
+        ),
+        '<data-set id="1000"><element name="word" type="10"/></data-set>',
+    )
+    host = lab.host()
+    receiver = listen(host, "--config", path, "--json", "--count", 4)
+    host.run(*TRDP, "send", "--config", path, "--count", 2, input="")
+    events = map(json.loads, receiver.communicate()[0].splitlines())
+    assert sorted(event["com_id"] for event in events if "values" in event) == [1, 1, 2, 2]

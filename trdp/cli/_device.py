@@ -161,22 +161,25 @@ class Heard(Described):
         # Everything that is heard is shown; the device's own subscriptions only watch timeouts and SDT.
         watching = {name: given[name] for name in given.keys() & {"source", "timeout", "vlan"}}
         groups: dict[int | None, list[str]] = {given.get("vlan"): list(given.get("group", ()))}
+        unicast: set[int | None] = set()
         for telegram in self.telegrams:
             try:
                 joined = opener.groups(telegram)
                 for group in joined:
                     session._context.resolve(group)
-                groups.setdefault(given.get("vlan") or opener.tag(telegram), []).extend(joined)
+                vlan = given.get("vlan") or opener.tag(telegram)
+                groups.setdefault(vlan, []).extend(joined)
+                if not joined:
+                    unicast.add(vlan)
                 if telegram.receives:
                     opener.subscribe(telegram, **watching)
-                elif not joined:
-                    session.subscribe(telegram.com_id, vlan=given.get("vlan") or opener.tag(telegram))
             except ParameterError as error:
                 note(f"warning: ComId {telegram.com_id} is not watched: {error}")
         everything: list[dict[str, Any]] = [
             given | {"group": list(dict.fromkeys(joined)) or None, "vlan": vlan}
             for vlan, joined in groups.items()
         ]
+        everything += [given | {"group": None, "vlan": vlan} for vlan in unicast if groups[vlan]]
         return [session.subscribe(None, **options) for options in everything]
 
     def _asked_for(self) -> list[Telegram]:

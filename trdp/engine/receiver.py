@@ -153,7 +153,9 @@ class Receiver:
             inboxes = self._any
         for inbox in inboxes:
             # A pull may use our own address although the subscription names a group.
-            if scope not in inbox.scopes and (kind not in ("Pp", "Pr") or scope != Scope()):
+            if scope not in inbox.scopes and (
+                kind not in ("Pp", "Pr") or scope != Scope() or inbox.com_id is None
+            ):
                 continue
             if inbox.sources and not inbox.hears(sender, source):
                 continue
