@@ -13,6 +13,7 @@ from support import ROOT, need
 SEND = "send --interface eth0 --com-id 1 --to 239.1.1.1 --cycle 1ms --count 2"
 
 
+@pytest.mark.timeout(400)
 def test_a_wheel_installs_offline_without_a_compiler_and_a_missing_compiler_is_explained(tmp_path):
     need("gcc", "git")
     command = sys.executable, ROOT / "tools/check-install", "--quick"
