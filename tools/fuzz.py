@@ -21,6 +21,8 @@ MAX_CPU_SECONDS = 5
 MAX_MEGABYTES = 1024
 MAX_INPUT = 8192
 _HANG_SECONDS = 300
+# Instrumented, their numpy comparisons leak until the run meets MAX_MEGABYTES.
+_UNTRACED = ["trdp.analysis._join", "trdp.analysis._timing"]
 _EDGES = 0, 3, 8, 12, 16, 31, 32, 61, 62, 63, 64
 _ODD = (
     b"",
@@ -68,7 +70,7 @@ def _fuzz(name: str, folder: Path, seconds: int) -> None:
     """libFuzzer ends the process."""
     import atheris
 
-    with atheris.instrument_imports(include=["trdp", "tomllib"]):
+    with atheris.instrument_imports(include=["trdp", "tomllib"], exclude=_UNTRACED):
         from fuzz_targets import TARGETS
 
         target = TARGETS[name]
