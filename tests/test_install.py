@@ -42,7 +42,7 @@ def holding(*capabilities):
         ("CAP_NET_RAW", f"{SEND} --tsn --vlan 10"),
         ("CAP_NET_RAW", "recv --interface eth0 --vlan 10 --duration 1ms"),
         ("CAP_NET_RAW", "monitor --interface eth0 --duration 1ms --json"),
-        ("CAP_SYS_NICE", f"{SEND} --priority 1"),
+        ("CAP_SYS_NICE", f"{SEND} --rt-priority 1"),
         ("CAP_IPC_LOCK", f"{SEND} --lock-memory"),
         ("CAP_NET_BIND_SERVICE", "recv --interface eth0 --port 999 --duration 1ms"),
     ],

@@ -5,6 +5,7 @@ import json
 import os
 import socket
 import time
+from pathlib import Path
 
 import pytest
 
@@ -240,8 +241,9 @@ def test_the_longest_gate_list_reads_back_beside_a_pending_one(rig):
     assert len(state["gates"]["entries"]) == len(state["pending_gates"]["entries"]) == MAX_GATE_ENTRIES
 
 
-def test_a_path_delay_moves_the_windows(rig, trdp):
-    trdp("tsn", "apply", OCORA_1, "--interface", "eth0", "--path-delay", "300us")
+def test_a_path_delay_moves_the_windows(rig, trdp, tmp_path):
+    (later := tmp_path / "later.toml").write_text('path_delay = "300us"\n' + Path(OCORA_1).read_text())
+    trdp("tsn", "apply", later, "--interface", "eth0")
     time.sleep(0.002)
     capture = rig.capture()
     assert rig.passes(7)

@@ -73,7 +73,7 @@ def test_frames_that_the_qdisc_drops_are_counted_and_the_run_goes_on(rig, trdp, 
 
 def test_without_a_qdisc_the_thread_keeps_the_time_and_says_so(rig, trdp):
     capture = rig.capture()
-    result = trdp(*SEND, "--cycle", "1ms", "--offset", "700us", "--count", 50, "--priority", 50, "--json")
+    result = trdp(*SEND, "--cycle", "1ms", "--offset", "700us", "--count", 50, "--rt-priority", 50, "--json")
     assert summary(result)["mode"] == "thread"
     assert "no etf or gate holds the frames" in result.err
     assert [700 * US <= frame.time_ns % MS < 750 * US for frame in capture.telegrams()] == [True] * 50
@@ -84,7 +84,18 @@ def run_under_bulk(rig, trdp, count):
     capture = rig.capture(1 << 20)
     with rig.bulk():
         sent = summary(
-            trdp(*SEND, "--schedule", OCORA_1, "--cycle", "1ms", "--count", count, "--priority", 50, "--json")
+            trdp(
+                *SEND,
+                "--schedule",
+                OCORA_1,
+                "--cycle",
+                "1ms",
+                "--count",
+                count,
+                "--rt-priority",
+                50,
+                "--json",
+            )
         )
     phases = sorted(frame.time_ns % MS for frame in capture.telegrams())
     bulk = capture.bulk_ns()
@@ -154,3 +165,25 @@ def test_an_offset_given_in_the_file_is_kept_inside_a_software_window(rig):
         session.publish(1, GROUP, tsn=stack.TsnStream(vlan=10), count=20)
         time.sleep(30 * MS / SECOND)
     assert [70 * US <= frame.time_ns % MS <= 100 * US for frame in capture.telegrams()] == [True] * 20
+
+
+def test_a_launch_at_the_very_opening_of_a_window_is_taken_in_assist_mode(rig):
+    tsn.apply(OCORA_1, "eth0", mode="assist")
+    capture = rig.capture()
+    with stack.Session("eth0") as session:
+        stream = stack.TsnStream(vlan=10, pcp=7, offset=50e-6)
+        brake = session.publish(1000, GROUP, cycle=0.001, tsn=stream, count=50)
+        eventually(lambda: brake.counters()["sent"] == 50)
+    assert (brake.counters()["missed"], len(capture.telegrams())) == (0, 50)
+
+
+def test_telegrams_stuck_behind_stopped_gates_are_reported(rig, trdp):
+    tsn.apply(OCORA_1, "eth0", mode="software")
+    time.sleep(0.01)
+    rig.receiver.ip("link set eth0 down")
+    time.sleep(1.1)
+    rig.receiver.ip("link set eth0 up")
+    time.sleep(1.1)
+    result = trdp(*SEND, "--cycle", "10ms", "--count", 150, status=1)
+    assert "telegrams pile up on eth0" in result.err
+    assert "the gates have stopped" in result.err

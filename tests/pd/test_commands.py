@@ -82,7 +82,7 @@ def test_without_capabilities_tsn_goes_over_udp_and_says_so(lab):
     assert "no CAP_NET_RAW, so without the tag of VLAN 10" in sent.stderr
     assert listener.communicate(timeout=60)[0].startswith("received 3, missed 0")
     refused = host.run(
-        *NO_CAPABILITIES, *TRDP, *"send --com-id 1 --to 127.0.0.1 --priority 50".split(), check=False
+        *NO_CAPABILITIES, *TRDP, *"send --com-id 1 --to 127.0.0.1 --rt-priority 50".split(), check=False
     )
     assert refused.returncode == 1 and "CAP_SYS_NICE" in refused.stderr
 

@@ -69,7 +69,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     tsn.add_argument("--ptp", metavar="SOCKET", help="watch this ptp4l and report loss of synchronisation")
 
     thread = parser.add_argument_group("the sender's thread")
-    thread.add_argument("--priority", type=number(1, 99), metavar="N", help="run it under SCHED_FIFO")
+    thread.add_argument("--rt-priority", type=number(1, 99), metavar="N", help="run it under SCHED_FIFO")
     thread.add_argument("--cpu", type=number(0, 4095), metavar="N", help="pin it to this CPU")
     thread.add_argument("--lock-memory", action="store_true")
     add_sdt(parser)
@@ -112,8 +112,8 @@ def _session_options(args: argparse.Namespace) -> dict[str, Any]:
             note(f"{event.kind}: {event.message}")
 
     options = session_options(args) | names_options(args) | {"ptp": args.ptp, "on_event": on_event}
-    if args.priority or args.cpu is not None or args.lock_memory:
-        options["realtime"] = Realtime(priority=args.priority, cpu=args.cpu, lock_memory=args.lock_memory)
+    if args.rt_priority or args.cpu is not None or args.lock_memory:
+        options["realtime"] = Realtime(priority=args.rt_priority, cpu=args.cpu, lock_memory=args.lock_memory)
     if args.schedule:
         from trdp import tsn
 
@@ -195,4 +195,16 @@ def _summary(args: argparse.Namespace, session: Session, publishers: list[Publis
             f"sent {totals['sent']}, of them missed {totals['missed']}{reasons}; "
             f"slots skipped {totals['skipped']}{mode}"
         )
-    return int(0 < totals["sent"] == totals["missed"])
+    return int(0 < totals["sent"] == totals["missed"] or _left_behind_gates(session, publishers))
+
+
+def _left_behind_gates(session: Session, publishers: list[Publisher]) -> bool:
+    """The kernel takes frames for a gate that has stopped, and reports nothing."""
+    if not any("taprio" in publisher.timing.detail for publisher in publishers):
+        return False
+    from trdp.tsn._show import STOPPED, show
+
+    stopped = [name for name in session.interfaces if STOPPED in show(name)["warnings"]]
+    for name in stopped:
+        note(f"error: {name}: {STOPPED}")
+    return bool(stopped)

@@ -55,7 +55,6 @@ def _configure(parser: argparse.ArgumentParser, action: str) -> None:
         help="only print the equivalent tc and ip commands" if changing else argparse.SUPPRESS,
     )
     if planning:
-        add("--path-delay", type=duration, metavar="5us", help="shift everything later, for a later hop")
         add("--delta", type=positive_duration, metavar="500us", help="how early etf releases a frame")
         add(
             "--etf-offload",
@@ -63,6 +62,8 @@ def _configure(parser: argparse.ArgumentParser, action: str) -> None:
             help="whether the NIC launches frames (default: if it is known to)",
         )
     if action == "plan":
+        # Not on apply: the senders read the file, and would not know of it.
+        add("--path-delay", type=duration, metavar="5us", help="try another path delay than the file's")
         add("--link-speed", metavar="100Mb/s", help="try another speed than the file's")
         add(
             "--nic", choices=MODELS, help="check against a NIC that is not at hand, and print its tc commands"
@@ -86,7 +87,7 @@ def _print(lines: Iterable[str]) -> None:
 
 def _schedule(args: argparse.Namespace) -> tsn.Schedule:
     overrides: dict[str, Any] = {}
-    if args.path_delay is not None:
+    if getattr(args, "path_delay", None) is not None:
         overrides["path_delay"] = f"{args.path_delay}ns"
     if getattr(args, "link_speed", None):
         overrides["link_speed"] = args.link_speed

@@ -1,9 +1,12 @@
 """The sockets that send process data, shared between the streams that can."""
 
+import fcntl
 import select
 import socket
 import struct
+import termios
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from trdp._errors import NetworkError
@@ -15,6 +18,7 @@ from trdp.wire.frame import multicast_mac
 MAX_CONNECTED_GROUPS = 64
 _SO_TXTIME, _REPORT_ERRORS, _IP_MTU_DISCOVER, _NEVER_FRAGMENT, _IP_RECVERR = 61, 2, 10, 2, 11
 _DISCARD_PORT = 9
+_STUCK_RISES = 4
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -38,6 +42,9 @@ class Outlet:
     kind: Kind
     socket: socket.socket
     users: int = 0
+    gated: bool = False
+    queued: int = 0
+    rises: int = 0
 
 
 class Outlets:
@@ -66,6 +73,18 @@ class Outlets:
         if not outlet.users:
             del self.open[outlet.kind]
             outlet.socket.close()
+
+    def newly_stuck(self) -> Iterator[Outlet]:
+        """Those behind a gate whose unsent bytes have risen at each of the last looks."""
+        for outlet in self.open.values():
+            if outlet.gated:
+                queued = struct.unpack("i", fcntl.ioctl(outlet.socket, termios.TIOCOUTQ, bytes(4)))[0]
+                outlet.rises = (
+                    outlet.rises + (queued > outlet.queued) if queued >= outlet.queued and queued else 0
+                )
+                if outlet.rises == _STUCK_RISES and queued > outlet.queued:
+                    yield outlet
+                outlet.queued = queued
 
     def with_errors(self) -> list[Outlet]:
         poller, outlets = select.poll(), {each.socket.fileno(): each for each in self.open.values()}

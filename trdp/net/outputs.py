@@ -180,6 +180,10 @@ class OutputSockets:
             self._log.dropped += health.traces_dropped - dropped
         if health.clock_steps != steps:
             yield Report("clock_step", "CLOCK_TAI has stepped; TSN streams follow it")
+        for outlet in self.outlets.newly_stuck():
+            name = self.interfaces[outlet.kind.plane].name
+            advice = "if taprio has stopped after a link flap, run 'trdp tsn apply' again"
+            yield Report("send_failed", f"telegrams pile up on {name} and do not leave: {advice}", None, name)
         troubles, self._troubles = self._troubles, health.refusals + self._expired
         if troubles != self._troubles or any(failing for _, failing in self._missed.values()):
             yield from self._failures()

@@ -128,6 +128,7 @@ class NativeStream:
         else:
             kind = replace(kind, qos=route.qos, ttl=route.ttl, peer=leg.destination)
         leg.outlet = self._outputs.outlets.take(kind, interface)
+        leg.outlet.gated = bool(leg.path and leg.path.taprio == "software")
         return leg
 
     def _envelope(self, interface: Interface, destination: int, vlan: int) -> Envelope:
@@ -166,6 +167,9 @@ class NativeStream:
             native.raw = bool(leg.envelope)
             if leg.path and leg.launch.txtime and gates:
                 native.txtime_shift_ns = max(0, (leg.path.etf_delta_ns or 0) + _ETF_SLACK_NS - self.lead_ns)
+            if leg.path and leg.path.windows and leg.launch.txtime and not route.planned:
+                # taprio refuses the very instant at which a window opens, which is what people ask for.
+                native.txtime_shift_ns += 1
             if leg.outlet and not leg.envelope and not leg.outlet.kind.peer:
                 address = struct.pack("H", socket.AF_INET) + struct.pack(
                     ">HI8x", self._outputs.port, leg.destination

@@ -2,13 +2,17 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from trdp._units import SECOND
 from trdp.tsn._nic import read_nic
 from trdp.tsn._qdisc import ClassMap, Etf, GateList, Mqprio, Qdisc, Taprio, etf_on, on_queue, root_of
 from trdp.tsn._schedule import TIMED
 
 _IGMP_PRIORITY = 7
+
+if TYPE_CHECKING:
+    from trdp.tsn._kernel import Kernel, Link
 
 
 def _gate_list(gates: GateList | None) -> dict[str, Any] | None:
@@ -72,6 +76,18 @@ def _traps(options: Taprio | Mqprio, classes: list[dict[str, Any]]) -> list[str]
     return found
 
 
+STOPPED = "frames wait and none leaves, so the gates have stopped: run 'trdp tsn apply' again"
+
+
+def _stopped(kernel: "Kernel", port: "Link", root: Qdisc | None) -> bool:
+    """Software taprio stops at a link flap and says nothing."""
+    if not (root and root.backlog and isinstance(root.options, Taprio) and (gates := root.options.gates)):
+        return False
+    time.sleep(2 * gates.cycle_ns / SECOND + 0.1)
+    later = root_of(kernel.qdiscs(port))
+    return bool(later and later.backlog and later.packets == root.packets)
+
+
 def show(interface: str) -> dict[str, Any]:
     """The qdiscs, class map and VLAN devices of `interface`, as `trdp tsn show --json` prints them."""
     from trdp.tsn._kernel import Kernel
@@ -79,6 +95,7 @@ def show(interface: str) -> dict[str, Any]:
     with Kernel() as kernel:
         port = kernel.port(interface)
         qdiscs, vlans = kernel.qdiscs(port), kernel.vlans(port)
+        stopped = _stopped(kernel, port, root_of(qdiscs))
     nic = read_nic(port.name, port.queues)
     root = root_of(qdiscs)
     options = root.options if root else None
@@ -87,7 +104,7 @@ def show(interface: str) -> dict[str, Any]:
     classes, warnings = [], []
     if isinstance(options, Taprio | Mqprio):
         classes = _classes(qdiscs, options.map, gates or pending)
-        warnings = _traps(options, classes)
+        warnings = _traps(options, classes) + [STOPPED] * stopped
     elif isinstance(options, Etf):
         warnings = ["etf is the root qdisc, so it drops ARP, PTP and IGMP"]
     warnings += [
