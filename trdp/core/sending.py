@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 MAX_PUBLISHERS = 16384
 MAX_PULLED = 16384
 PULL_REPLIES = ("any", "requester", "off")
+# The kernel's tick falls on whole milliseconds of the monotonic clock, and would delay a slot there.
+_OFF_TICK_NS = 350_000
 _TOTALS = ("sent", "missed", "skipped", "stale", "pull_replies")
 
 
@@ -47,7 +49,7 @@ class Sending:
         self.dropped: Counter[str] = Counter()
         self._twins = twins
         self._count = 0
-        self._phases = Phases()
+        self._phases = Phases(_OFF_TICK_NS * context.driver.takes_time)
         self._producers: Producers | None = None
         self._leading: set[int] = set()
         self._requests: dict[int, int] = {}

@@ -65,13 +65,14 @@ class Outbox:
 class Phases:
     """Spreads v1 publishers over their cycle, in groups a millisecond apart that each cost one wake-up."""
 
-    def __init__(self) -> None:
+    def __init__(self, shift_ns: int) -> None:
+        self._shift_ns = shift_ns
         self._load: dict[int, dict[int, int]] = {}
 
     def take(self, cycle_ns: int, now_ns: int) -> int:
         """The first slot: in the emptiest of the groups that come soon."""
         groups, load = max(1, cycle_ns // MILLISECOND), self._load.setdefault(cycle_ns, {})
-        step_ns = cycle_ns // groups
+        step_ns, now_ns = cycle_ns // groups, now_ns - self._shift_ns
         start_ns = now_ns - now_ns % cycle_ns
         first = -((start_ns - now_ns) // step_ns)
         best = min(
@@ -79,10 +80,10 @@ class Phases:
         )
         phase_ns = best % groups * step_ns
         load[phase_ns] = load.get(phase_ns, 0) + 1
-        return start_ns + best // groups * cycle_ns + phase_ns
+        return start_ns + best // groups * cycle_ns + phase_ns + self._shift_ns
 
     def give_back(self, cycle_ns: int, slot_ns: int) -> None:
-        load, phase_ns = self._load[cycle_ns], slot_ns % cycle_ns
+        load, phase_ns = self._load[cycle_ns], (slot_ns - self._shift_ns) % cycle_ns
         load[phase_ns] -= 1
         if not load[phase_ns]:
             del load[phase_ns]
