@@ -473,7 +473,7 @@ static void obey(struct trdp_sender *sender, const struct command *command)
     }
 }
 
-/* Wait for the next timer or command. The last stretch is a spin, as long as waking up usually takes. */
+/* Wait for the next timer or command. The last stretch is a spin, twice as long as waking up usually takes. */
 static void wait_for_work(struct trdp_sender *sender, unsigned posted, int64_t now_ns)
 {
     if (!sender->timers) {
@@ -482,14 +482,14 @@ static void wait_for_work(struct trdp_sender *sender, unsigned posted, int64_t n
     }
     const struct timer *next = sender->heap[1];
     const struct trdp_plan *plan = &next->stream->plan;
-    if (next->due_ns - now_ns > MAX_SLEEP_NS + MAX_SPIN_NS) {
+    if (next->due_ns - now_ns > MAX_SLEEP_NS + 2 * MAX_SPIN_NS) {
         sleep_on(&sender->posted, posted, now_ns + MAX_SLEEP_NS);
         return;
     }
     int64_t spin_ns = 0;
     if (!plan->lead_ns && (plan->tai || sender->timers <= MAX_SPINNING_STREAMS)) {
         int64_t budget_ns = (next->due_ns - sender->wake_ns) / 8;
-        spin_ns = sender->spin_ns < budget_ns ? sender->spin_ns : budget_ns;
+        spin_ns = 2 * sender->spin_ns < budget_ns ? 2 * sender->spin_ns : budget_ns;
     }
     int64_t wake_ns = next->due_ns - spin_ns;
     if (wake_ns > now_ns) {

@@ -12,7 +12,7 @@ from trdp._units import MILLISECOND, SECOND
 from trdp.core.context import Context, Event, guarded, log
 from trdp.core.options import Directory
 from trdp.core.subscription import SubscribeOptions, Subscription
-from trdp.core.telegram import Telegram
+from trdp.core.telegram import telegram_of
 from trdp.engine.delivery import Notice
 from trdp.engine.inbox import Inbox, Record, Scope, data_of, sequence_of
 from trdp.engine.planes import Twins
@@ -211,7 +211,7 @@ class Receiving:
         for inbox, record in calls:
             subscription = inbox.owner
             if subscription._callback and not inbox.closed:
-                guarded(subscription._callback, Telegram(record, subscription))
+                guarded(subscription._callback, telegram_of(record, subscription))
 
     def _log(self, timing_log: "TimingLog", calls: list[tuple[Inbox, Record]]) -> None:
         now_ns = self.context.driver.tai_ns()

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict
 from trdp._errors import ClosedError, ParameterError, TimeoutExpired
 from trdp._units import MILLISECOND, U32, Duration, format_duration, in_range, ip_text, is_multicast, to_ns
 from trdp.core.options import as_list, check_options, dataset_of, hook, topography_of
-from trdp.core.telegram import Telegram
+from trdp.core.telegram import Telegram, telegram_of
 from trdp.engine.inbox import TALLIES, Inbox, Scope
 from trdp.engine.policing import Meter, Policer
 from trdp.engine.sources import Ranges, Source, source_ranges
@@ -54,6 +54,7 @@ class Subscription:
         self._group, self._source = options.get("group"), options.get("source")
         self._vlan = in_range(options.get("vlan") or 0, "vlan", 0, 4094)
         self._changed = service.new_condition()
+        self._monotonic_ns = service.context.driver.monotonic_ns
         self._waiters = 0
         self._watcher: Callable[[], object] | None = None
         behavior, timeout, room = (
@@ -110,15 +111,16 @@ class Subscription:
         """
         inbox = self._inbox
         inbox.polled, record = True, inbox.latest
-        return record and Telegram(record, self, not self.timed_out and (not inbox.checker or self.safe))
+        return record and telegram_of(record, self, not self._expired() and (not inbox.checker or self.safe))
 
     @property
     def timed_out(self) -> bool:
-        inbox = self._inbox
+        return self._expired()
+
+    def _expired(self) -> bool:
+        inbox, now_ns = self._inbox, self._monotonic_ns
         # A callback that hangs also stops the supervision, and old data must not pass for current.
-        return inbox.timed_out or (
-            0 < inbox.timeout_ns < self._context.driver.monotonic_ns() - inbox.heard_ns - _SLACK_NS
-        )
+        return inbox.timed_out or 0 < inbox.timeout_ns < now_ns() - inbox.heard_ns - _SLACK_NS
 
     @property
     def safe(self) -> bool:
@@ -166,7 +168,7 @@ class Subscription:
                 raise ParameterError(f"the subscription to {self._label} has no queue: give queue= a length")
             self._service.reading(inbox)
         try:
-            return Telegram(inbox.queue.popleft(), self)
+            return telegram_of(inbox.queue.popleft(), self)
         except IndexError:
             if inbox.closed:
                 raise ClosedError(f"the subscription to {self._label} is closed") from None

@@ -15,8 +15,9 @@ class Telegram:
 
     __slots__ = ("_record", "_subscription", "_valid", "_values")
 
-    def __init__(self, record: Record, subscription: "Subscription", valid: bool = True) -> None:
-        self._record, self._subscription, self._valid = record, subscription, valid
+    _record: Record
+    _subscription: "Subscription"
+    _valid: bool
 
     @property
     def data(self) -> bytes:
@@ -84,3 +85,10 @@ class Telegram:
             f"<Telegram {self.type} com_id={self.com_id} sequence={self.sequence} source={self.source} "
             f"{len(self.data)} bytes{'' if self._valid else ' invalid'}>"
         )
+
+
+def telegram_of(record: Record, subscription: "Subscription", valid: bool = True) -> Telegram:
+    """Cheaper than an `__init__`, and this runs for every telegram that is read."""
+    telegram = Telegram()
+    telegram._record, telegram._subscription, telegram._valid = record, subscription, valid
+    return telegram
