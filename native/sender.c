@@ -31,7 +31,7 @@
 
 typedef _Atomic uint64_t counter;
 
-/* A place in the heap: a cyclic stream's next slot, or a shot. */
+/* A cyclic stream's next slot, or a shot. */
 struct timer {
     int64_t due_ns; /* monotonic */
     int64_t slot_ns; /* on the stream's clock */
@@ -39,6 +39,13 @@ struct timer {
     size_t at; /* 0: not in the heap */
     struct trdp_stream *stream;
     struct shot *shot;
+};
+
+/* A timer in the heap. It repeats the keys, as streams lie far apart and each look at one would miss the cache. */
+struct rank {
+    int64_t due_ns;
+    uint64_t serial;
+    struct timer *timer;
 };
 
 struct shot {
@@ -89,7 +96,7 @@ struct trdp_sender {
     uint32_t crc[256];
     size_t timers, entries;
     struct entry entry[BATCH];
-    struct timer *heap[1 + TRDP_MAX_STREAMS + TRDP_MAX_SHOTS];
+    struct rank heap[1 + TRDP_MAX_STREAMS + TRDP_MAX_SHOTS];
     struct shot shot[TRDP_MAX_SHOTS];
 };
 
@@ -116,41 +123,46 @@ static void announce(atomic_uint *word, unsigned value)
 
 /* ---- Time: one heap, on the monotonic clock ---- */
 
-static bool earlier(const struct timer *a, const struct timer *b)
+static struct rank rank_of(struct timer *timer)
 {
-    return a->due_ns != b->due_ns ? a->due_ns < b->due_ns : a->serial < b->serial;
+    return (struct rank){timer->due_ns, timer->serial, timer};
 }
 
-static void place(struct trdp_sender *sender, struct timer *timer, size_t at)
+static bool earlier(struct rank a, struct rank b)
 {
-    sender->heap[at] = timer;
-    timer->at = at;
+    return a.due_ns != b.due_ns ? a.due_ns < b.due_ns : a.serial < b.serial;
 }
 
-static void sink(struct trdp_sender *sender, struct timer *timer, size_t at)
+static void place(struct trdp_sender *sender, struct rank rank, size_t at)
+{
+    sender->heap[at] = rank;
+    rank.timer->at = at;
+}
+
+static void sink(struct trdp_sender *sender, struct rank rank, size_t at)
 {
     for (size_t child; (child = 2 * at) <= sender->timers; at = child) {
         child += child < sender->timers && earlier(sender->heap[child + 1], sender->heap[child]);
-        if (!earlier(sender->heap[child], timer))
+        if (!earlier(sender->heap[child], rank))
             break;
         place(sender, sender->heap[child], at);
     }
-    place(sender, timer, at);
+    place(sender, rank, at);
 }
 
-static void settle(struct trdp_sender *sender, struct timer *timer, size_t at)
+static void settle(struct trdp_sender *sender, struct rank rank, size_t at)
 {
-    for (; at > 1 && earlier(timer, sender->heap[at / 2]); at /= 2)
+    for (; at > 1 && earlier(rank, sender->heap[at / 2]); at /= 2)
         place(sender, sender->heap[at / 2], at);
-    sink(sender, timer, at);
+    sink(sender, rank, at);
 }
 
 static void disarm(struct trdp_sender *sender, struct timer *timer)
 {
     if (!timer->at)
         return;
-    struct timer *last = sender->heap[sender->timers--];
-    if (last != timer)
+    struct rank last = sender->heap[sender->timers--];
+    if (last.timer != timer)
         settle(sender, last, timer->at);
     timer->at = 0;
 }
@@ -174,7 +186,7 @@ static void set_due(const struct trdp_sender *sender, struct timer *timer)
 static void arm(struct trdp_sender *sender, struct timer *timer)
 {
     set_due(sender, timer);
-    settle(sender, timer, timer->at ? timer->at : ++sender->timers);
+    settle(sender, rank_of(timer), timer->at ? timer->at : ++sender->timers);
 }
 
 /* The first slot that can still be met and was not served before. */
@@ -209,13 +221,14 @@ static void follow_clock(struct trdp_sender *sender)
     sender->tai_offset_ns += step;
     count(&sender->clock_steps, llabs(step) > 10000);
     for (size_t at = 1; at <= sender->timers; at++) {
-        struct timer *timer = sender->heap[at];
+        struct timer *timer = sender->heap[at].timer;
         /* After a step shorter than the cycle the next slot is still the right one. */
         if (!timer->shot && timer->stream->plan.tai && llabs(step) >= timer->stream->plan.cycle_ns) {
             timer->stream->last_slot_ns += step;
             align(sender, timer->stream);
         }
         set_due(sender, timer);
+        sender->heap[at] = rank_of(timer);
     }
     for (size_t at = sender->timers / 2; at; at--)
         sink(sender, sender->heap[at], at);
@@ -440,9 +453,9 @@ static void serve(struct trdp_sender *sender, struct timer *timer, int64_t now_n
 static void send_due(struct trdp_sender *sender, int64_t now_ns)
 {
     /* A frame is stamped in place, so a stream can be in a batch only once. */
-    while (sender->timers && sender->entries < BATCH && sender->heap[1]->due_ns <= now_ns &&
-           !sender->heap[1]->stream->in_batch)
-        serve(sender, sender->heap[1], now_ns);
+    while (sender->timers && sender->entries < BATCH && sender->heap[1].due_ns <= now_ns &&
+           !sender->heap[1].timer->stream->in_batch)
+        serve(sender, sender->heap[1].timer, now_ns);
     flush(sender);
 }
 
@@ -480,7 +493,7 @@ static void wait_for_work(struct trdp_sender *sender, unsigned posted, int64_t n
         sleep_on(&sender->posted, posted, 0);
         return;
     }
-    const struct timer *next = sender->heap[1];
+    const struct timer *next = sender->heap[1].timer;
     const struct trdp_plan *plan = &next->stream->plan;
     if (next->due_ns - now_ns > MAX_SLEEP_NS + 2 * MAX_SPIN_NS) {
         sleep_on(&sender->posted, posted, now_ns + MAX_SLEEP_NS);
@@ -524,7 +537,7 @@ static void *run(void *argument)
             announce(&sender->done, done);
         }
         int64_t now_ns = read_clock(CLOCK_MONOTONIC);
-        if (sender->timers && sender->heap[1]->due_ns <= now_ns)
+        if (sender->timers && sender->heap[1].due_ns <= now_ns)
             send_due(sender, sender->wake_ns = now_ns);
         else
             wait_for_work(sender, posted, now_ns);

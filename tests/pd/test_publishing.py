@@ -7,6 +7,7 @@ import pytest
 
 import trdp
 from trdp.core import sending
+from trdp.engine.outbox import Phases
 
 MS = 1_000_000
 
@@ -78,6 +79,14 @@ def test_many_publishers_are_spread_evenly_over_their_cycle(network, a):
         a.publish(com_id, "239.1.1.1", cycle=0.01)
     network.run(0.0099)
     assert list(Counter(datagram.sent_ns for datagram in sent).values()) == [10] * 10
+
+
+def test_slots_keep_their_shift_and_a_freed_group_is_used_again():
+    phases, cycle_ns, now_ns = Phases(350_000), 4_000_000, 1_000_100_000
+    slots = [phases.take(cycle_ns, now_ns) for _ in range(4)]
+    assert slots == [1_000_350_000, 1_001_350_000, 1_002_350_000, 1_003_350_000]
+    phases.give_back(cycle_ns, slots[2] + 7 * cycle_ns)
+    assert phases.take(cycle_ns, now_ns) == slots[2]
 
 
 def test_a_publisher_falls_silent_when_its_data_is_too_old(network, a, b):
