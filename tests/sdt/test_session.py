@@ -194,6 +194,22 @@ def test_a_channel_that_never_becomes_safe_says_why_once(network, ends):
 
 
 @pytest.mark.parametrize(
+    ("puts", "kinds", "reason"),
+    [(9, ["sdt_safe"], "ok"), (1, ["sdt_lost"], "timeout")],
+    ids=["live", "frozen"],
+)
+def test_a_sink_that_samples_often_starts_with_no_false_alarm(network, ends, puts, kinds, reason):
+    events, often = [], replace(SAFE, rx_period=CYCLE / 4, n_rxsafe=12)
+    subscription = ends[1].subscribe(1, group=GROUP, sdt=often, on_event=events.append)
+    publisher = ends[0].publish(1, GROUP, cycle=CYCLE, sdt=often)
+    work(network, publisher, 1)
+    assert (events, subscription.sdt_reason) == ([], "initial")
+    work(network, publisher, puts - 1)
+    network.run((9 - puts) * CYCLE)
+    assert ([event.kind for event in events], subscription.sdt_reason) == (kinds, reason)
+
+
+@pytest.mark.parametrize(
     ("cycle", "producer", "warned"),
     [(0.1, None, True), (0.005, None, False), (0.005, bytes, True), (CYCLE, bytes, False)],
 )

@@ -142,7 +142,9 @@ class _Watch:
             self._in_sequence = 0
         if sample.validity is Validity.ERROR:
             self.safe = False
-            self.reason = "no_data" if vdp is None else _explain(sample.reason, unchanged)
+            # A sink that samples faster than its source sends sees repeats long before its time is up.
+            if sample.reason is not Reason.DUP or not self.sink._synchronised:
+                self.reason = "no_data" if vdp is None else _explain(sample.reason, unchanged)
         return None
 
     def _believe(self, sample: Sample) -> bool:
