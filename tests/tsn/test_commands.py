@@ -143,3 +143,10 @@ def test_the_units_run_commands_that_parse(unit):
             need(program)
             # -v ends the program once the options before it are read.
             subprocess.run([program, *arguments, "-v"], check=True, capture_output=True, timeout=10)
+
+
+def test_a_stored_schedule_of_version_1_still_gives_its_plan():
+    samples = ROOT / "tests/tsn/samples"
+    stored = json.loads((samples / "plan.json").read_text())
+    printed = json.loads(subprocess.check_output([*TRDP, "tsn", "plan", samples / "schedule.toml", "--json"]))
+    assert {key: printed[key] for key in stored} == stored
