@@ -1,7 +1,7 @@
 """The keys of `--json` are a promise. json_keys.txt lists them: a release may add lines, never remove one.
 
 After adding a key, run this file as root to add it:  PYTHONPATH=tools python tests/test_json_keys.py
-Keys that only an incident brings, such as the reasons under `dropped`, are held by the tests of that incident.
+Keys that only an incident brings, such as the reasons under `dropped`, are not listed.
 """
 
 import json
