@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import trdp
 from support import eventually, need
 from trdp._units import MILLISECOND
+from trdp.core import workers
 from trdp.core.workers import MAX_WORKERS
 from trdp.net import md_tcp
 from trdp.wire.md import encode_md
@@ -139,6 +140,24 @@ def test_handlers_beyond_the_worker_limit_wait_while_errors_still_go_out(site):
     assert len(running) == MAX_WORKERS
     release.set()
     assert all(call.result().data == b"" for call in calls)
+
+
+def test_workers_that_a_peak_needed_end_while_requests_go_on(site, monkeypatch):
+    monkeypatch.setattr(workers, "_IDLE_SECONDS", 0.2)
+    together, here = threading.Barrier(5), site.session()
+
+    def count():
+        assert here.request(1, THERE, b"ping").data == b"ping"
+        return sum(thread.name == "trdp-md-worker" for thread in threading.enumerate())
+
+    site.listen(1, echo)
+    before = count()
+    for com_id in range(100, 105):
+        site.listen(com_id, lambda request: bytes(together.wait(30)))
+    for _ in range(2):
+        calls = [here.start_request(com_id, THERE, timeout=30) for com_id in range(100, 105)]
+        assert sorted(len(call.result().data) for call in calls) == [0, 1, 2, 3, 4]
+        eventually(lambda: count() == before)
 
 
 @both

@@ -17,6 +17,8 @@ from trdp.net.md_poll import BATCH, Poller
 MAX_WORKERS = 16
 """Handlers that run at one time."""
 _PATIENCE = 1.0
+# One to handle and one to read. Any others end when a peak is over.
+_KEPT, _IDLE_SECONDS = 2, 10.0
 
 
 class Lane:
@@ -117,7 +119,16 @@ class Workers:
                 except BaseException:
                     log.exception("a message handler tried to end its thread")
             else:
-                events = wait(-1, BATCH)
+                events = wait(_IDLE_SECONDS if len(self.threads) > _KEPT else -1, BATCH)
+                if not events and self._retire():
+                    return None
+
+    def _retire(self) -> bool:
+        with self._lock:
+            spare = not self._stopped and len(self.threads) > max(_KEPT, self._running + 1)
+            if spare:
+                self.threads.remove(threading.current_thread())
+            return spare
 
     def _read(self, events: list[tuple[int, int]]) -> None:
         self._reading = True
